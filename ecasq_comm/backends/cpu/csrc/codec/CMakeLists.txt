@@ -1,0 +1,1 @@
+ecasq_add_module(_codec module.cpp)
