@@ -1,0 +1,19 @@
+import pytest
+import torch
+
+from tests.ranks import Pool
+
+
+@pytest.fixture(scope="module", params=["gloo", "nccl"] if torch.cuda.is_available() else ["gloo"])
+def ranks(request):
+    """`ranks(n)` is this module's pool of n ranks: on gloo, and on NCCL where there are GPUs."""
+    pools = {}
+
+    def pool(size):
+        if request.param == "nccl" and torch.cuda.device_count() < size:
+            pytest.skip(f"needs {size} GPUs")
+        return pools.setdefault(size, Pool(size, backend=request.param))
+
+    yield pool
+    for started in pools.values():
+        started.close()
