@@ -1,0 +1,118 @@
+"""Rate control: the λ and the time-share that fill a frame.
+
+λ lives on a ladder whose rungs are an eighth of a bit apart. A frame's rung is that of its loudest
+class, and a class an octave quieter stands eight rungs higher, which makes one λ for all. The
+frame takes the lowest rung that fits, and spends what is left on the rung below.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..backends import wire
+from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
+from ..backends.wire import MAX_RUNG, MIN_RUNG, RUNGS_PER_OCTAVE
+
+# Adam rescales every coordinate, so a quiet class matters although it adds little to the error of
+# the whole. These rungs keep it at about 0.6 of the budget.
+_CAP_BITS = (0.5, 1.0, 2.0, 3.0, 4.0, 8.0)
+_CAP_RUNGS = (32, 22, 9, 0, -8, -32)
+# The rung at which typical values meet a budget.
+_GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
+
+PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
+WIDE_FROM = 512  # blocks; with fewer, 64 lane states would cost over 0.012 bit a value
+CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
+SHARED_FROM = 128  # blocks; a smaller class cannot pay for a second table
+BRACKET = 2  # rungs on each side of the cached λ
+SIGMAS = 3  # of margin; an overrun costs one more coding
+CODER_LOSS = 0.002  # bits a value that 31-bit states lose against ideal coding
+
+
+@lru_cache(maxsize=1024)
+def policy_for(bits: float, size: int, blocks: int, refine: bool, time_share: bool) -> Policy:
+    return Policy(
+        lanes=wire.LANE_COUNTS[blocks >= WIDE_FROM],
+        max_classes=max(1, min(size // 64, wire.MAX_CLASSES)),
+        cap=round(float(np.interp(bits, _CAP_BITS, _CAP_RUNGS))),
+        first_guess=float(np.interp(bits, _CAP_BITS, _GUESS_RUNGS)),
+        packed=size < PACKED_BELOW,
+        refine=refine,
+        time_share=time_share,
+    )
+
+
+@dataclass(frozen=True)
+class _Quote:
+    rungs: list[int]
+    prices: Prices
+    bits: float
+
+
+class Ladder:
+    """The prices of one surveyed frame, each solved when first asked for."""
+
+    def __init__(self, backend: HostBackend, classes: Classes, policy: Policy, blocks: int) -> None:
+        self._backend, self._classes, self._policy = backend, classes, policy
+        self._quotes: dict[int, _Quote] = {}
+        self._lifts = [RUNGS_PER_OCTAVE * (classes.exponents[0] - e) for e in classes.exponents]
+        self._lowest = MIN_RUNG - max(self._lifts, default=0)
+        self._symbols = max(sum(classes.symbols), 1)
+        # A table fits its sample better than it fits the rest, by 1.44 bits for each entry.
+        unseen = [max(n / s - 1, 0) for n, s in zip(classes.symbols, classes.samples, strict=True)]
+        self._table_factors = [1 + 1.44 / 16 * ratio for ratio in unseen]
+        # A value's code length varies by about 1.5 bits, and by 0.9 through rounding alone.
+        variance = sum(n * (2.25 * r + 0.8) for n, r in zip(classes.symbols, unseen, strict=True))
+        self.margin = SIGMAS * math.sqrt(variance)
+
+        active, count = sum(classes.blocks), len(classes.blocks)
+        chunks = -(-active // CHUNK_BLOCKS)
+        fixed = wire.HEADER_BYTES + count * wire.CLASS_ENTRY.size + 2
+        fixed += 4 * wire.code_words(blocks, count) + chunks * (4 + 3 * policy.lanes)
+        self._overhead = 8 * fixed + CODER_LOSS * self._symbols + self.margin
+        # The cached λ is a rung of the average block, which no change of scale or outlier moves.
+        lifted = sum(n * lift for n, lift in zip(classes.blocks, self._lifts, strict=True))
+        self.average_lift = lifted / max(active, 1)
+
+    def search(self, budget: float, start: int) -> int | None:
+        """The lowest rung that fits, or None. `start` only decides how soon it is found."""
+        over, under = self._lowest - 1, MAX_RUNG + 1
+        rung, stride = start, 1
+        while under - over > 1:
+            rung = max(over + 1, min(rung, under - 1))
+            surplus = self._quote(rung).bits - budget
+            over, under = (rung, under) if surplus > 0 else (over, rung)
+            if over >= self._lowest and under <= MAX_RUNG:
+                rung = (over + under) // 2
+            else:  # a rung is worth an eighth of a bit at most, and nothing where classes saturate
+                leap = max(int(abs(surplus) * RUNGS_PER_OCTAVE / self._symbols), stride)
+                rung += leap if surplus > 0 else -leap
+                stride += 1 + stride // 2 if len(self._quotes) > BRACKET else 0
+        return under if under <= MAX_RUNG else None
+
+    def plan(self, rung: int, budget: float) -> Plan:
+        coarse = self._quote(rung)
+        if self._policy.time_share and rung > self._lowest:
+            fine = self._quote(rung - 1)
+            rungs, spare, wanted = list(coarse.rungs), budget - coarse.bits, 0
+            for index, blocks in enumerate(self._classes.blocks):
+                if blocks >= SHARED_FROM and fine.rungs[index] != rungs[index]:
+                    rungs[index] = fine.rungs[index]
+                    spare -= fine.prices.table[index]
+                    wanted += fine.prices.payload[index] - coarse.prices.payload[index]
+            if spare > 0 and wanted > 0:
+                weight = min(int(spare / wanted * 65536), 65535)
+                return Plan(coarse.rungs, rungs, weight, CHUNK_BLOCKS)
+        return Plan(coarse.rungs, coarse.rungs, 0, CHUNK_BLOCKS)
+
+    def _quote(self, rung: int) -> _Quote:
+        if rung not in self._quotes:
+            cap = max(self._policy.cap, rung)
+            rungs = [max(min(rung + lift, cap), MIN_RUNG) for lift in self._lifts]
+            prices = self._backend.price(rungs)
+            tables = sum(t * f for t, f in zip(prices.table, self._table_factors, strict=True))
+            bits = self._overhead + sum(prices.payload) + tables
+            self._quotes[rung] = _Quote(rungs, prices, bits)
+        return self._quotes[rung]
