@@ -41,13 +41,16 @@ _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*"?|#.*)|//.*|/\*(?s:.*?)(?:
 
 
 def read_document(path: str) -> Any:
-    """The file's one document, or None if it is empty. A ValueError names the file."""
+    """The file's one document, or None if it has only comments. A ValueError names the file."""
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     try:
         if len(data) > MAX_BYTES:
             raise ValueError(f"a config file may have at most {MAX_BYTES} bytes")
-        return _Builder(_without_json_comments(_decode(data))).document()
+        text = _decode(data)
+        if not text.strip():
+            raise ValueError("the file is empty, as a failed copy leaves it; {} means the defaults")
+        return _Builder(_without_json_comments(text)).document()
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise ValueError(f"{path}: {line}not valid YAML or JSON: {error.problem}") from None
