@@ -41,14 +41,17 @@ class Pool:
         self._fresh = bool(env) or backend != "gloo"
         self._ranks = []
 
-    def run(self, function, *args, limit=120.0, **kwargs):
-        """Call a module-level function on every rank, and return the results in rank order."""
+    def run(self, function, *args, limit=120.0, dying=(), **kwargs):
+        """Call a module-level function on every rank, and return the results in rank order.
+
+        The ranks in `dying` are meant to die, and give None.
+        """
         if not self._ranks:
             self._start()
         try:
             for _, pipe in self._ranks:
                 pipe.send_bytes(pickle.dumps((function, args, kwargs, limit)))
-            return self._collect(limit)
+            return self._collect(limit, dying)
         except BaseException:
             self.close()
             raise
@@ -81,7 +84,7 @@ class Pool:
                 theirs.close()
                 self._ranks.append((process, ours))
 
-    def _collect(self, limit):
+    def _collect(self, limit, dying):
         deadline = time.monotonic() + limit
         waiting = {pipe: rank for rank, (_, pipe) in enumerate(self._ranks)}
         results = [None] * self.size
@@ -94,6 +97,8 @@ class Pool:
                 try:
                     results[rank], failure = pickle.loads(pipe.recv_bytes())
                 except (EOFError, ConnectionError):
+                    if rank in dying:
+                        continue
                     raise RankError(f"rank {rank} died") from None
                 if failure:
                     raise RankError(f"rank {rank} raised:\n{failure}")

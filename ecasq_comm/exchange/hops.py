@@ -1,0 +1,140 @@
+"""One step of an exchange: pack, one collective, unpack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+from ..codec import Draw
+from .parcels import Parcel
+
+# A process group, or a bare back end: both have `alltoall_base` and `allreduce`.
+Wire = Any
+
+
+@dataclass(frozen=True)
+class Call:
+    """The tensors and the randomness of one reduction."""
+
+    flat: torch.Tensor
+    out: torch.Tensor  # written by the last hop; hops before it write into `flat`
+    seed: int
+    index: int
+    paired: bool
+    slot: int = 0
+
+
+class Team(NamedTuple):
+    """The ranks of a group that take part in a hop together."""
+
+    members: Sequence[int]  # group ranks, ascending
+    me: int  # index into `members`
+    group_size: int
+
+    def splits(self, sizes: Sequence[int]) -> list[int]:
+        by_rank = dict(zip(self.members, sizes, strict=True))
+        return [by_rank.get(rank, 0) for rank in range(self.group_size)]
+
+
+class Swap:
+    """Member i is sent `outgoing[i]`, and sends `incoming[i]`.
+
+    A parcel that goes to several members is packed once. Copies of one parcel that come from
+    several members are added, in rank order. A rank's own parcel takes the same way as the
+    others, so that all ranks that unpack it get the same bits.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        outgoing: Sequence[Parcel],
+        incoming: Sequence[Parcel],
+        divisor: float,
+        stream: int,
+        counted: bool,
+    ) -> None:
+        self.counted = counted  # towards bits a value; traffic inside a node is not
+        self._me, self._divisor, self._stream = team.me, divisor, stream
+        sent = [parcel.nbytes for parcel in outgoing]
+        received = [parcel.nbytes for parcel in incoming]
+        self._unpacks = _runs(incoming, 0)
+        self.bytes_sent = sum(sent) - sent[team.me]
+        if len(sent) == 2 and outgoing[0] is outgoing[1]:
+            # Two ranks trade one parcel each: pack it in its own row and send it from there.
+            rows = [slice(0, received[0]), slice(received[0], sum(received))]
+            self._send, self._receive = rows[team.me], rows[1 - team.me]
+            self._packs = _runs(outgoing[:1], self._send.start)
+            self.nbytes = sum(received)
+            sent[team.me] = received[team.me] = 0
+        else:
+            start = -(-sum(received) // 8) * 8
+            self.nbytes = start + sum(sent)
+            self._send, self._receive = slice(start, self.nbytes), slice(0, sum(received))
+            self._packs = _runs(outgoing, start)
+        self._splits = team.splits(received), team.splits(sent)
+        self.bytes_packed = sum(run.parcel.nbytes for run in self._packs)
+        self.values_packed = sum(run.parcel.numel for run in self._packs)
+
+    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> dist.Work:
+        for index, run in enumerate(self._packs):
+            rows = run.rows(buffer)
+            draw = Draw(call.seed, call.index, self._stream + index, self._me, call.paired)
+            run.parcel.pack(call.flat, rows[0], draw, call.slot)
+            if run.copies > 1:
+                rows[1:] = rows[0]
+        work: dist.Work = wire.alltoall_base(
+            buffer[self._receive], buffer[self._send], *self._splits, dist.AllToAllOptions()
+        )
+        return work
+
+    def finish(self, out: torch.Tensor, buffer: torch.Tensor) -> None:
+        for run in self._unpacks:
+            run.parcel.unpack(run.rows(buffer), out, self._divisor)
+
+
+class AllReduce:
+    """The back end's own all-reduce of a whole tensor, as DDP makes it without a hook."""
+
+    nbytes = 0
+    counted = True
+
+    def __init__(self, numel: int, itemsize: int, group_size: int, divisor: float) -> None:
+        self._divisor = divisor
+        self.values_packed = numel
+        self.bytes_packed = numel * itemsize
+        self.bytes_sent = 2 * (group_size - 1) * self.bytes_packed // group_size  # of a ring
+
+    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> dist.Work:
+        work: dist.Work = wire.allreduce([call.flat.mul_(1 / self._divisor)])
+        return work
+
+    def finish(self, out: torch.Tensor, buffer: torch.Tensor) -> None:
+        """The collective has left the result in place."""
+
+
+Hop = Swap | AllReduce
+
+
+class _Run(NamedTuple):
+    """Copies of a parcel, side by side in a buffer."""
+
+    parcel: Parcel
+    copies: int
+    offset: int
+
+    def rows(self, buffer: torch.Tensor) -> torch.Tensor:
+        nbytes = self.parcel.nbytes
+        return buffer.as_strided((self.copies, nbytes), (nbytes, 1), self.offset)
+
+
+def _runs(parcels: Sequence[Parcel], offset: int) -> list[_Run]:
+    counted = [(parcel, len(list(copies))) for parcel, copies in groupby(parcels)]
+    offsets = accumulate((parcel.nbytes * count for parcel, count in counted), initial=offset)
+    return [
+        _Run(parcel, count, start)
+        for (parcel, count), start in zip(counted, offsets, strict=False)
+        if parcel.nbytes
+    ]

@@ -1,0 +1,119 @@
+"""The two forms in which a part of a flat tensor travels: as a frame, or as it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import torch
+
+from ..codec import Draw, Layout, Memory
+
+Span = tuple[int, int]  # start and length
+
+
+class FrameCodec(Protocol):
+    """What an exchange asks of `Codec`, or of a stand-in."""
+
+    def frame_size(self, layout: Layout) -> int: ...
+
+    def encode(
+        self, x: torch.Tensor, layout: Layout, draw: Draw, memory: Memory, frame: torch.Tensor
+    ) -> None: ...
+
+    def decode(
+        self, frames: torch.Tensor, layout: Layout, out: torch.Tensor, weight: float = 1.0
+    ) -> None: ...
+
+
+@dataclass(frozen=True)
+class Coder:
+    """A codec with the running sums of all the frames that it encodes."""
+
+    codec: FrameCodec
+    totals: torch.Tensor
+    cache_lambda: bool
+
+
+class Coded:
+    """Values that travel as one frame."""
+
+    def __init__(self, coder: Coder, layout: Layout) -> None:
+        self.numel = layout.numel
+        self.nbytes = coder.codec.frame_size(layout)
+        self._coder = coder
+        self._layout = layout
+        self._memories: dict[int, Memory] = {}
+
+    def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
+        """`slot` tells apart tensors of one shape, so that each keeps its own λ."""
+        coder = self._coder
+        memory = self._memories.get(slot)
+        if memory is None:
+            memory = self._memories[slot] = replace(Memory.new(flat.device), totals=coder.totals)
+        elif not coder.cache_lambda:
+            memory.forget()
+        coder.codec.encode(flat, self._layout, draw, memory, frame)
+
+    def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
+        self._coder.codec.decode(frames, self._layout, out, 1 / divisor)
+
+
+class Region(NamedTuple):
+    """`rows` runs of `length` values, which begin `stride` apart."""
+
+    start: int
+    length: int
+    rows: int = 1
+    stride: int = 0
+
+    def spans(self) -> list[Span]:
+        return [(self.start + row * self.stride, self.length) for row in range(self.rows)]
+
+    def within(self, flat: torch.Tensor) -> torch.Tensor:
+        offset = int(flat.storage_offset()) + self.start
+        return flat.as_strided((self.rows, self.length), (self.stride or self.length, 1), offset)
+
+
+class Plain:
+    """Values that travel as they are."""
+
+    def __init__(self, regions: Sequence[Region], dtype: torch.dtype) -> None:
+        self._regions = [region for region in regions if region.rows and region.length]
+        self._counts = [region.rows * region.length for region in self._regions]
+        self.numel = sum(self._counts)
+        # Padded like a frame, to keep a frame that follows it in a buffer aligned.
+        self.nbytes = -(-self.numel * dtype.itemsize // 4) * 4
+
+    def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
+        end = 0
+        for region in self._regions:
+            source = region.within(flat).view(torch.uint8)
+            start, end = end, end + source.numel()
+            frame[start:end].view_as(source).copy_(source)
+
+    def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
+        rows = frames.view(out.dtype)[:, : self.numel]
+        values = rows[0] if len(rows) == 1 and divisor == 1 else _sum_over(rows, divisor)
+        for region, part in zip(self._regions, values.split(self._counts), strict=True):
+            region.within(out).copy_(part.view(region.rows, region.length))
+
+
+Parcel = Coded | Plain
+
+
+def _sum_over(rows: torch.Tensor, divisor: float) -> torch.Tensor:
+    """The sum of the rows over `divisor`, with no overflow and no underflow on the way."""
+    result = _add_in_order(rows, 1).div_(divisor)
+    if rows.dtype != torch.float64:
+        return result
+    # Nothing is wider than fp64. Where its sum overflowed, add the rows scaled down.
+    scale = 2.0 ** -len(rows).bit_length()
+    return result.where(result.isfinite(), _add_in_order(rows, scale).div_(divisor * scale))
+
+
+def _add_in_order(rows: torch.Tensor, scale: float) -> torch.Tensor:
+    # The order of `torch.sum` depends on the machine, and replicas must get the same bits.
+    total = torch.zeros(rows.shape[1], dtype=torch.float64, device=rows.device)
+    for row in rows:
+        total.add_(row, alpha=scale)
+    return total

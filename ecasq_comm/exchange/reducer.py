@@ -1,0 +1,249 @@
+"""The way in for every adapter: compressed means and reduce-scatters of flat tensors."""
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.futures import Future
+
+from ..config import Config
+from . import checkpoint
+from .channel import Channel
+from .handshake import Progress, handshake
+from .hops import Call
+from .parcels import FrameCodec, Span
+from .plans import Plan, Planner
+from .stats import Stats, Tally
+from .stream import future_on
+
+_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+class Reducer:
+    """Reduces tensors over process groups, compressed as `config` says.
+
+    As with any collective, the ranks of a group must make the same calls in the same order, and
+    must leave the tensors alone until the future is done. The first call on a group waits for all
+    of its ranks. `group` is the default for calls; `codec` stands in for the real one in tests.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        group: dist.ProcessGroup | None = None,
+        *,
+        codec: FrameCodec | None = None,
+    ) -> None:
+        self.config = config
+        self.group = group
+        self._codec = codec
+        self._progress = Progress(seed=config.seed)
+        self._tally = Tally()
+        self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
+        self._lost_group = False
+
+    def mean(
+        self,
+        flat: torch.Tensor,
+        sizes: Sequence[int] | None = None,
+        *,
+        group: dist.ProcessGroup | None = None,
+        divisor: float | None = None,
+    ) -> Future[torch.Tensor]:
+        """Replace `flat` by its sum over the ranks, over `divisor` (default: their number).
+
+        `sizes` are the lengths of the parameters in `flat`. Sparse tensors are sent as they are.
+        """
+        group = self._resolve(group)
+        by = _divisor(divisor, group)
+        if not flat.is_sparse:
+            _check_flat("flat", flat)
+        if group.size() == 1 or not flat.numel():
+            return _completed(flat if by == 1 else flat.div_(by))
+        channel = self._channel(group, flat.device)
+        if flat.is_sparse or self._warming_up():
+            numel = flat._values().numel() if flat.is_sparse else flat.numel()
+            plan = channel.planner(flat.dtype).exact_mean(numel, by)
+            return self._submit(channel, plan, 0, flat, flat, numel)
+        key = (flat.numel(),) if sizes is None else tuple(sizes)
+
+        def build(planner: Planner) -> Plan:
+            if min(key, default=0) < 0 or sum(key) != flat.numel():
+                raise ValueError(f"sizes {key} do not add up to the {flat.numel()} values")
+            return planner.mean([size for size in key if size], by)
+
+        return self._run(channel, (key, flat.numel(), by), build, flat, flat)
+
+    def reduce_scatter(
+        self,
+        flat: torch.Tensor,
+        shards: Sequence[Sequence[Span]],
+        out: torch.Tensor,
+        *,
+        group: dist.ProcessGroup | None = None,
+        divisor: float | None = None,
+    ) -> Future[torch.Tensor]:
+        """Fill `out` with this rank's spans of the mean, one after another.
+
+        `shards[r]` lists the (start, length) spans of `flat` that group rank r owns, and no value
+        has two owners. `flat` may be overwritten.
+        """
+        group = self._resolve(group)
+        by = _divisor(divisor, group)
+        _check_flat("flat", flat)
+        _check_flat("out", out)
+        if (out.dtype, out.device) != (flat.dtype, flat.device):
+            raise ValueError("out must have the dtype and the device of flat")
+        key = tuple(tuple((start, length) for start, length in shard) for shard in shards)
+        if group.size() == 1:
+            _check_shards(key, flat, out, group)
+            parts = [flat.narrow(0, *span) for span in key[0] if span[1]]
+            return _completed(torch.div(torch.cat([flat[:0], *parts]), by, out=out))
+        channel = self._channel(group, flat.device)
+        exact = self._warming_up()
+
+        def build(planner: Planner) -> Plan:
+            _check_shards(key, flat, out, group)
+            return (planner.exact_reduce_scatter if exact else planner.reduce_scatter)(key, by)
+
+        return self._run(channel, (key, flat.numel(), out.numel(), by, exact), build, flat, out)
+
+    def step(self) -> None:
+        """Note the end of an optimizer step. Calls are exact for the first `warmup_steps`."""
+        self._progress.steps += 1
+        for channel in self._channels.values():
+            channel.step()
+
+    def stats(self) -> Stats:
+        """This rank's figures. On a GPU this waits for the exchanges under way."""
+        return self._total().stats(self._progress.steps)
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a resumed run needs. Any rank's copy serves all ranks, however many."""
+        return checkpoint.save(self._progress, self._total())
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Resume the seed, the counts and the statistics. Other options stay as they are."""
+        self._progress, self._tally = checkpoint.load(state_dict)
+        for channel in self._channels.values():
+            channel.clear_tally()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Groups do not pickle. The default group can stand in only for one with all the ranks.
+        lost = self._lost_group
+        if self.group is not None:
+            lost = dist.is_initialized() and self.group.size() != dist.get_world_size()
+        return {
+            "options": vars(self.config),
+            "codec": self._codec,
+            "lost_group": lost,
+            "state_dict": self.state_dict(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Reducer.__init__(self, Config.from_options(state["options"]), codec=state["codec"])
+        self.load_state_dict(state["state_dict"])
+        self._lost_group = state["lost_group"]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Reducer":
+        twin = copy.copy(self)
+        twin.group = self.group
+        return twin
+
+    def _resolve(self, group: dist.ProcessGroup | None) -> dist.ProcessGroup:
+        if group is None:
+            group = self.group
+        if group is None and self._lost_group:
+            raise RuntimeError(
+                "this state was pickled with a subgroup, and groups do not pickle: "
+                "set its process_group again"
+            )
+        if group is None:
+            return dist.distributed_c10d._get_default_group()
+        if not isinstance(group, dist.ProcessGroup):
+            raise ValueError(f"expected a process group with this rank in it, not {group!r}")
+        return group
+
+    def _channel(self, group: dist.ProcessGroup, device: torch.device) -> Channel:
+        channel = self._channels.get((group, device))
+        if channel is None:
+            agreement = handshake(group, device, self.config, self._progress)
+            if not self._channels:
+                self._progress = agreement.progress
+            channel = Channel(group, device, agreement, self.config, self._codec)
+            self._channels[group, device] = channel
+        return channel
+
+    def _warming_up(self) -> bool:
+        return self._progress.steps < self.config.warmup_steps
+
+    def _run(
+        self,
+        channel: Channel,
+        key: Hashable,
+        build: Callable[[Planner], Plan],
+        flat: torch.Tensor,
+        out: torch.Tensor,
+    ) -> Future[torch.Tensor]:
+        plan, slot = channel.plan(key, flat.dtype, build)
+        return self._submit(channel, plan, slot, flat, out, flat.numel())
+
+    def _submit(
+        self,
+        channel: Channel,
+        plan: Plan,
+        slot: int,
+        flat: torch.Tensor,
+        out: torch.Tensor,
+        values: int,
+    ) -> Future[torch.Tensor]:
+        progress = self._progress
+        call = Call(flat, out, progress.seed, progress.calls, self.config.paired_rounding, slot)
+        progress.calls += 1
+        self._tally.count(plan, values, self._warming_up())
+        return channel.runner.submit(plan, call)
+
+    def _total(self) -> Tally:
+        return sum((channel.tally() for channel in self._channels.values()), self._tally)
+
+
+def _completed(result: torch.Tensor) -> Future[torch.Tensor]:
+    future = future_on(result.device)
+    future.set_result(result)
+    return future
+
+
+def _divisor(divisor: float | None, group: dist.ProcessGroup) -> float:
+    if divisor is None:
+        return group.size()
+    if not 0 < divisor < math.inf:
+        raise ValueError(f"divisor must be a positive number, not {divisor!r}")
+    return divisor
+
+
+def _check_flat(name: str, tensor: torch.Tensor) -> None:
+    if tensor.dtype not in _DTYPES:
+        raise TypeError(f"{name} must be fp16, bf16, fp32 or fp64, not {tensor.dtype}")
+    if tensor.dim() != 1 or not tensor.is_contiguous():
+        raise ValueError(f"{name} must be one-dimensional and contiguous")
+
+
+def _check_shards(
+    shards: Sequence[Sequence[Span]],
+    flat: torch.Tensor,
+    out: torch.Tensor,
+    group: dist.ProcessGroup,
+) -> None:
+    if len(shards) != group.size():
+        raise ValueError(f"{len(shards)} shards were given for {group.size()} ranks")
+    spans = sorted(span for shard in shards for span in shard if span[1])
+    edges = [0, *(edge for start, n in spans for edge in (start, start + n)), flat.numel()]
+    if any(a > b for a, b in pairwise(edges)):
+        raise ValueError(f"shards must not overlap, and must lie within {flat.numel()} values")
+    owned = sum(length for _, length in shards[group.rank()])
+    if owned != out.numel():
+        raise ValueError(f"out has {out.numel()} values, but this rank's shard has {owned}")
