@@ -22,6 +22,22 @@ def information(mass: Floats) -> Floats:
     return -mass * np.log2(np.maximum(mass, np.finfo(np.float64).tiny))
 
 
+def entropy(mass: Floats) -> float:
+    return max(0.0, float(information(mass).sum()))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A quantizer as indices into a histogram's points, with its mean squared error and entropy."""
+
+    levels: Indices
+    error: float
+    entropy: float
+
+    def cost(self, lam: float) -> float:
+        return self.error + lam * self.entropy
+
+
 @dataclass(frozen=True)
 class Histogram:
     """Masses are shares of all values, and `error` is a mean.
@@ -52,13 +68,17 @@ class Histogram:
         last = int(kept.searchsorted(self.last))
         return Histogram(ends, up, down, first, last, self.error + float(mass @ (above * below)))
 
-    @property
-    def entropy(self) -> float:
-        """Bits a value when every point is a level: the entropy of the output."""
-        return max(0.0, float(information(self.up + self.down).sum()))
+    def evaluate(self, levels: Indices) -> Solution:
+        """The exact error and entropy of a quantizer. Inner levels that get no mass are dropped."""
+        rounded = self.restrict(levels)
+        mass = rounded.up + rounded.down
+        used = mass > 0
+        used[0] = used[-1] = True
+        return Solution(levels[used], rounded.error, entropy(mass))
 
-    @property
-    def surrogate(self) -> float:
-        """Bits for the interval and the direction of rounding: the paper's H(I, B)."""
-        symbols = np.concatenate([self.up[:1] + self.down[:1], self.up[1:], self.down[1:]])
-        return max(0.0, float(information(symbols).sum()))
+    def evaluate_surrogate(self, levels: Indices) -> Solution:
+        """The same with the paper's H(I, B), the entropy of interval and rounding direction."""
+        rounded = self.restrict(levels)
+        up, down = rounded.up, rounded.down
+        symbols = np.concatenate([up[:1] + down[:1], up[1:], down[1:]])
+        return Solution(levels, rounded.error, entropy(symbols))

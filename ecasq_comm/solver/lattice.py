@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .histogram import information
+from .histogram import entropy
 from .values import Floats
 
 # Steps are sought as powers of two within these, for magnitudes near 1. The finest keeps every
@@ -42,7 +42,7 @@ class Lattice:
 
     @property
     def entropy(self) -> float:
-        return max(0.0, float(information(self.mass).sum()))
+        return entropy(self.mass)
 
 
 def tuned(points: Floats, mass: Floats, bits: float) -> Lattice:

@@ -19,7 +19,7 @@ _MAX_EXPONENT = 1000
 
 @dataclass(frozen=True)
 class Values:
-    """Finite numbers in any order; `entries[i]` occurs `counts[i]` times, or once without counts."""
+    """Finite numbers, unordered; `entries[i]` occurs `counts[i]` times, or once without counts."""
 
     entries: NDArray[np.float32] | Floats
     counts: Floats | None

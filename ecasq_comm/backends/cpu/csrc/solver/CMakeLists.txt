@@ -1,1 +1,1 @@
-ecasq_add_module(_solver module.cpp)
+ecasq_add_module(_solver module.cpp approximate.cpp optimal.cpp move.cpp)

@@ -1,0 +1,70 @@
+"""The three methods for one multiplier: least error + λ · entropy on a histogram."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from . import kernels, pricing, refinement
+from .histogram import Histogram, Solution
+from .values import Indices
+
+Method = Literal["approx", "refined", "optimal"]
+
+# Outweighs any error, and leaves room for sums and for the price of levels.
+MAX_LAMBDA = 1e200
+# The approximate program caches its intervals up to this many candidates: a table of 8 MiB.
+_MAX_CACHED = 1024
+
+
+class Lagrangian:
+    """Solves one histogram for any number of multipliers, which are in the histogram's units."""
+
+    def __init__(self, histogram: Histogram, max_levels: int) -> None:
+        self._constant = histogram.first == histogram.last
+        if max_levels < 2 and not self._constant:
+            raise ValueError("max_levels must be at least 2: one level cannot span the data")
+        self.histogram = histogram
+        self._max_levels = min(max_levels, len(histogram.points))
+
+    def solve(self, lam: float, method: Method) -> Solution:
+        if self._constant:
+            return Solution(np.array([self.histogram.first]), 0.0, 0.0)
+        if method == "optimal":
+            return self.histogram.evaluate(self._optimal(lam))
+        levels, price = self._approximate(lam)
+        start = self.histogram.evaluate(levels)
+        # Without the entropy term the surrogate is the true objective.
+        return self.refine(lam, start, price) if method == "refined" and lam > 0 else start
+
+    def refine(self, lam: float, start: Solution, price: float = 0.0) -> Solution:
+        return [start, *refinement.rounds(self.histogram, lam, self._max_levels, start, price)][-1]
+
+    @cached_property
+    def _program(self) -> "kernels.active.Approximate":
+        return kernels.active.Approximate(self.histogram, len(self.histogram.points) <= _MAX_CACHED)
+
+    def _approximate(self, lam: float) -> tuple[Indices, float]:
+        found = pricing.fit(
+            self.histogram,
+            lambda price: self._program.cheapest(lam, price),
+            lambda levels: self.histogram.evaluate_surrogate(levels).cost(lam),
+            self._max_levels,
+        )
+        if found.proven and found.levels is not None:
+            return found.levels, found.price
+        return np.array(self._program.capped(lam, self._max_levels)), found.price
+
+    def _optimal(self, lam: float) -> Indices:
+        size = len(self.histogram.points)
+        found = pricing.fit(
+            self.histogram,
+            lambda price: kernels.active.optimal_cheapest(
+                self.histogram, lam, price, [size - 1] * size
+            ),
+            lambda levels: self.histogram.evaluate(levels).cost(lam),
+            self._max_levels,
+        )
+        if found.proven and found.levels is not None:
+            return found.levels
+        return np.array(kernels.active.optimal_capped(self.histogram, lam, self._max_levels))

@@ -1,0 +1,74 @@
+"""Local search on the true objective, from any quantizer.
+
+The paper's three-colour step moves each level between its neighbours. It cannot change how many
+there are, nor shift a run of them together. So each round goes on to reselect: from a shortlist of
+the levels and a few points in each gap, it takes the best quantizer that never skips more than a
+few of the present levels. That adds, drops and shifts levels in one step, in O(p + s) time.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import kernels, pricing
+from .histogram import Histogram, Solution
+from .values import Indices
+
+_MAX_ROUNDS = 10
+# Each gap is cut into equal parts: enough to fill the shortlist, within these bounds.
+_SHORTLIST = 128
+_MIN_PARTS, _MAX_PARTS = 4, 16
+_MAX_SKIPPED = 2
+
+
+def rounds(
+    histogram: Histogram, lam: float, max_levels: int, best: Solution, price: float = 0.0
+) -> Iterator[Solution]:
+    """Yield the solution after each round, as long as it costs less than the one before.
+
+    `price` is a guess at what a level is worth where `max_levels` binds; it only saves time.
+    """
+    for _ in range(_MAX_ROUNDS):
+        found = move(histogram, lam, best)
+        reselected = _reselect(histogram, lam, max_levels, found.levels, price)
+        if reselected.levels is not None:
+            found = min(found, histogram.evaluate(reselected.levels), key=lambda s: s.cost(lam))
+        if not found.cost(lam) < best.cost(lam):
+            return
+        best, price = found, reselected.price
+        yield best
+
+
+def move(histogram: Histogram, lam: float, solution: Solution) -> Solution:
+    """One round of the paper's refinement."""
+    moved = kernels.active.move_levels(histogram, lam, solution.levels.tolist())
+    return histogram.evaluate(np.array(moved))
+
+
+def _reselect(
+    histogram: Histogram, lam: float, max_levels: int, levels: Indices, price: float
+) -> pricing.Priced:
+    shortlist = _shortlist(levels, len(histogram.points))
+    coarse = histogram.restrict(shortlist)
+    # The level after a point may be as far as the first present level that it may not skip.
+    places = shortlist.searchsorted(levels)
+    blocker = levels.searchsorted(shortlist, side="right") + _MAX_SKIPPED
+    reach = np.append(places[:-1], len(shortlist) - 1).take(blocker, mode="clip").tolist()
+    found = pricing.fit(
+        coarse,
+        lambda price: kernels.active.optimal_cheapest(coarse, lam, price, reach),
+        lambda chosen: coarse.evaluate(chosen).cost(lam),
+        max_levels,
+        price,
+    )
+    chosen = None if found.levels is None else shortlist[found.levels]
+    return pricing.Priced(chosen, found.price, False)
+
+
+def _shortlist(levels: Indices, size: int) -> Indices:
+    fences = np.concatenate([[0], levels, [size - 1]])
+    parts = min(max(_SHORTLIST // len(levels), _MIN_PARTS), _MAX_PARTS)
+    cuts = fences[:-1, None] + (np.diff(fences)[:, None] * np.arange(parts) + parts // 2) // parts
+    listed = np.zeros(size, dtype=bool)
+    listed[cuts] = listed[-1] = True
+    return np.flatnonzero(listed)
