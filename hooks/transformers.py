@@ -1,0 +1,50 @@
+"""Gradient compression for the Hugging Face Trainer, over DDP, FSDP2 or DeepSpeed."""
+
+from typing import Any
+
+from transformers import Trainer, TrainerCallback
+
+from ._common import ConfigSource
+from ._trainers import attach, load_state, new_state, save_state
+from .ddp import ECASQState
+
+__all__ = ["register"]
+
+
+def register(trainer: Trainer, config: ConfigSource = None, **options: Any) -> ECASQState:
+    """Compress the gradients in every later `trainer.train()`.
+
+    `config` is a file of options, which keywords override. The result has `stats()`, and its
+    state goes with the trainer's checkpoints.
+    """
+    state = new_state(config, options)
+    trainer.add_callback(_Attach(trainer, state))
+
+    # A callback is not told which checkpoint a run resumes from, so go with the optimizer.
+    save, load = trainer._save_optimizer_and_scheduler, trainer._load_optimizer_and_scheduler
+
+    def save_too(output_dir: str) -> None:
+        save(output_dir)
+        if trainer.args.should_save:
+            save_state(state, output_dir)
+
+    def load_too(checkpoint: str | None) -> None:
+        load(checkpoint)
+        if checkpoint is not None:
+            load_state(state, checkpoint)
+
+    vars(trainer).update(
+        _save_optimizer_and_scheduler=save_too, _load_optimizer_and_scheduler=load_too
+    )
+    return state
+
+
+class _Attach(TrainerCallback):
+    """The trainer wraps its model only once training starts."""
+
+    def __init__(self, trainer: Trainer, state: ECASQState) -> None:
+        self._trainer = trainer
+        self._state = state
+
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        attach(self._trainer.model_wrapped, self._state)
