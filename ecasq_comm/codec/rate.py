@@ -13,6 +13,15 @@ import numpy as np
 
 from ..backends import wire
 from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
+from ..backends.margins import (
+    BRACKET,
+    CODER_LOSS,
+    ROUNDING_VARIANCE,
+    SHARED_FROM,
+    SIGMAS,
+    UNSEEN_LOSS,
+    VALUE_VARIANCE,
+)
 from ..backends.wire import MAX_RUNG, MIN_RUNG, RUNGS_PER_OCTAVE
 
 # Adam rescales every coordinate, so a quiet class matters although it adds little to the error of
@@ -25,10 +34,6 @@ _GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
 PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
 WIDE_FROM = 512  # blocks; with fewer, 64 lane states would cost over 0.012 bit a value
 CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
-SHARED_FROM = 128  # blocks; a smaller class cannot pay for a second table
-BRACKET = 2  # rungs on each side of the cached λ
-SIGMAS = 3  # of margin; an overrun costs one more coding
-CODER_LOSS = 0.002  # bits a value that 31-bit states lose against ideal coding
 
 
 @lru_cache(maxsize=1024)
@@ -60,11 +65,12 @@ class Ladder:
         self._lifts = [RUNGS_PER_OCTAVE * (classes.exponents[0] - e) for e in classes.exponents]
         self._lowest = MIN_RUNG - max(self._lifts, default=0)
         self._symbols = max(sum(classes.symbols), 1)
-        # A table fits its sample better than it fits the rest, by 1.44 bits for each entry.
         unseen = [max(n / s - 1, 0) for n, s in zip(classes.symbols, classes.samples, strict=True)]
-        self._table_factors = [1 + 1.44 / 16 * ratio for ratio in unseen]
-        # A value's code length varies by about 1.5 bits, and by 0.9 through rounding alone.
-        variance = sum(n * (2.25 * r + 0.8) for n, r in zip(classes.symbols, unseen, strict=True))
+        self._table_factors = [1 + UNSEEN_LOSS / 16 * ratio for ratio in unseen]
+        variance = sum(
+            n * (VALUE_VARIANCE * ratio + ROUNDING_VARIANCE)
+            for n, ratio in zip(classes.symbols, unseen, strict=True)
+        )
         self.margin = SIGMAS * math.sqrt(variance)
 
         active, count = sum(classes.blocks), len(classes.blocks)
