@@ -118,6 +118,9 @@ class HostBackend(Protocol):
     def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
         """Round, entropy-code and lay out the surveyed values."""
 
+    def finish(self) -> None:
+        """Let go of the surveyed values."""
+
     def add(
         self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
     ) -> None:

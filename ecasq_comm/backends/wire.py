@@ -6,7 +6,10 @@ A change here is a change of format, and csrc/codec/wire.h must follow it.
 import struct
 from dataclasses import dataclass
 
+import torch
+
 FORMAT_VERSION = 1
+DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
 
 BLOCK = 256  # values that share one scale
 MAX_CLASSES = 62  # with the two codes below, a block's code fits in 6 bits

@@ -9,12 +9,11 @@ import torch
 
 from .. import backends
 from ..backends.interface import Blocks, DeviceBackend, Total
-from ..backends.wire import HEADER_BYTES
+from ..backends.wire import DTYPES, HEADER_BYTES
 from .draw import Draw
 from .host import HostDriver
 from .rate import policy_for
 
-DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)  # in their order on the wire
 MIN_BITS, MAX_BITS = 0.5, 8.0
 MAX_VALUES = 2**31 - 1  # in one frame, whose offsets are 32 bits wide
 # A budget below TINY bytes is raised towards it, by at most ALLOWANCE.

@@ -7,8 +7,8 @@ import struct
 import torch
 
 from ..backends.reference.noise import checksum
-from ..backends.wire import FORMAT_VERSION, HEADER_BYTES, damaged
-from .core import DTYPES, MAX_VALUES, MIN_BITS, Codec, Memory, budget_bytes, check_dtype
+from ..backends.wire import DTYPES, FORMAT_VERSION, HEADER_BYTES, damaged
+from .core import MAX_VALUES, MIN_BITS, Codec, Memory, budget_bytes, check_dtype
 from .draw import Draw
 from .host import HostDriver
 from .layout import Layout

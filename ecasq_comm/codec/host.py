@@ -42,6 +42,7 @@ class HostDriver:
         written = None
         if not policy.packed:
             written = self._write_coded(x, blocks, policy, key, noise, rate, totals, frame)
+            self.backend.finish()
         if written is None:
             written = packed.write(x, blocks, key, _for_attempt(noise, ATTEMPTS), frame)
         sums[Total.ERROR] += written.error

@@ -60,6 +60,9 @@ class ReferenceBackend:
             frame.numpy().data[:] = data.ljust(len(frame), b"\0")
         return Written(len(data), error, energy)
 
+    def finish(self) -> None:
+        del self._survey
+
     def _preamble(self, plan: Plan) -> body.Preamble:
         found, policy = self._survey, self._policy
         coarse, fine = (design(found, rungs, policy.refine) for rungs in (plan.coarse, plan.fine))

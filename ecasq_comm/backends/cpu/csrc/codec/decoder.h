@@ -1,0 +1,36 @@
+// Decoding fused with the sum. A frame is untrusted: whatever its bytes, nothing is read outside it
+// or written outside the blocks, and one that does not decode throws std::invalid_argument.
+#pragma once
+
+#include "blocks.h"
+
+namespace ecasq {
+
+class Decoder {
+ public:
+  explicit Decoder(const Kernels& kernels) : kernels_(kernels) {}
+
+  // `total` is fp32 or fp64.
+  void add(const uint8_t* frame, size_t size, const Blocks& total, double weight, bool first,
+           int threads);
+  // `sums` is fp32, with blocks as long as those of `out`.
+  void narrow(const Blocks& sums, Noise noise, const Blocks& out, int threads) const;
+
+ private:
+  void parse(const uint8_t* frame, size_t size, const Blocks& total);
+  template <class T>
+  void add_as(const Blocks& total, double weight, bool first, int threads) const;
+  template <class T>
+  bool add_chunk(size_t chunk, const Blocks& total, double weight, bool first) const;
+
+  const Kernels& kernels_;
+  Header header_ = {};
+  ClassEntry entries_[kMaxClasses] = {};
+  std::vector<Table> tables_;  // two for each class
+  std::vector<uint8_t> codes_;
+  Schedule schedule_;
+  std::vector<const uint8_t*> bounds_;  // of the chunks
+  const uint8_t* frame_end_ = nullptr;
+};
+
+}  // namespace ecasq

@@ -1,0 +1,78 @@
+// The kernels that exist once for each instruction set. Each works on one block, in L1.
+#pragma once
+
+#include "wire.h"
+
+namespace ecasq {
+
+// A kernel may read or overwrite this many words past those it takes from or gives to a stream.
+constexpr int kStreamSlack = 16;
+// A block moves at most one word for each value's symbol and one for its raw bits.
+constexpr int kBlockWords = 2 * kBlock;
+
+struct BlockScale {
+  float sum, peak;  // of magnitudes; the peak is NaN if any value is
+};
+
+// The draw for place i is ((places[i] ^ toggle) + offset) >> 8.
+struct Draws {
+  const uint32_t* places;
+  uint32_t toggle, offset;
+};
+
+// All that rounding and coding need to know of a cell, so that a value costs one look-up.
+struct CellEntry {
+  uint16_t lower_frequency, upper_frequency;
+  uint32_t gap : 8, upper_start : 16;
+  int32_t lower : 8;
+};
+
+struct EncodeTable {
+  CellEntry cells[256];  // by the low byte of the cell, or of the symbol beyond kCore
+  float cells_per_unit;
+};
+
+struct alignas(64) EncodeLanes {
+  int32_t states[kMaxLanes];
+  float error[16], energy[16];  // partial sums, in cells²
+  uint16_t* cursor;             // moves down
+  int lanes;
+};
+
+// For each slot: symbol << 24 | frequency << 12 | the slot's distance from the symbol's start.
+struct alignas(64) DecodeTable {
+  int32_t slots[kTotal + 16];
+};
+
+struct alignas(64) DecodeLanes {
+  int32_t states[kMaxLanes];
+  const uint8_t* cursor;
+  int lanes;
+};
+
+// One sign of one class. Arrays are padded with zeros so that vectors may run past kCore.
+struct HalfLine {
+  static constexpr int kLength = kCore + 1 + kMaxGap;
+  float excess[kLength], above[kLength];
+};
+
+// `ahead` is the memory of a block that comes soon. Blocks are coded class by class, in an order
+// that hardware cannot foresee.
+struct Kernels {
+  const char* name;
+  BlockScale (*scan)(const float* x);
+  void (*widen)(const uint16_t* x, Dtype dtype, float* out);
+  void (*narrow)(const float* x, Dtype dtype, Draws draws, uint16_t* out);
+  void (*shortest_paths)(const HalfLine& line, int need, float charge, float* best, int* previous);
+  void (*encode)(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
+                 EncodeLanes& lanes, const void* ahead);
+  void (*spread)(const Table& table, DecodeTable& out);
+  void (*decode)(const DecodeTable& table, int count, DecodeLanes& lanes, int32_t* levels,
+                 const void* ahead);
+  void (*add)(const int32_t* levels, float factor, float power, bool first, float* total);
+  uint32_t (*checksum)(const uint8_t* words, size_t count);
+};
+
+extern const Kernels kPortableKernels, kAvx2Kernels, kAvx512Kernels;
+
+}  // namespace ecasq

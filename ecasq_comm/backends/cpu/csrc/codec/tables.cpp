@@ -1,0 +1,163 @@
+#include "tables.h"
+
+#include "entropy.h"
+
+namespace ecasq {
+namespace {
+
+constexpr int kRounds = 2;
+
+struct Beyond {
+  double excess, above;
+};
+
+Beyond beyond(const Histogram& histogram, double cell, int cells) {
+  const double y = std::min(cells * cell, bin_edge(kBins));
+  const int place = int(bits_as<uint64_t>(y) >> 48) - ((1023 + kLowestOctave) << 4);
+  const int bin = std::clamp(place, 0, kBins - 1);
+  const double low = std::max(y, bin_edge(bin)), high = bin_edge(bin + 1);
+  const double part = histogram.counts[bin] * ((high - low) / (high - bin_edge(bin)));
+  const double whole = histogram.later_sums[bin] - y * histogram.later_counts[bin];
+  return {(whole + part * ((high + low) / 2 - y)) / cell, histogram.later_counts[bin] + part};
+}
+
+// One sign of a class.
+struct Side {
+  HalfLine line = {};
+  double far = 0;         // values beyond kCore
+  int levels[kCore + 3];  // from zero, and ending in two beyond kCore
+  int count = 0;          // of levels other than those three
+
+  Side(const Histogram& histogram, double cell, int need, bool has_tail) {
+    const Beyond edge = beyond(histogram, cell, need);
+    far = has_tail ? edge.above : 0;
+    for (int z = 0; z < need; ++z) {
+      const Beyond here = beyond(histogram, cell, z);
+      line.excess[z] = float((here.excess - edge.excess) - far * (need - z));
+      line.above[z] = float(here.above - far);
+    }
+  }
+
+  void approximate(int need, float charge, const Kernels& kernels) {
+    float best[HalfLine::kLength];
+    int previous[HalfLine::kLength] = {};
+    kernels.shortest_paths(line, need, charge, best, previous);
+    const int last =
+        int(std::min_element(best + need, best + std::min(need + kMaxGap, kCore + 1)) - best);
+    for (int level = last; level; level = previous[level]) ++count;
+    for (int k = count, level = last; k >= 0; --k, level = previous[level]) levels[k] = level;
+    levels[count + 1] = kCore + 1, levels[count + 2] = kCore + 2;
+  }
+
+  float drop(int a, int b) const { return line.excess[a] - line.excess[b]; }
+  float reach(int a, int b) const { return drop(a, b) / float(b - a); }
+
+  // Moves level k to the best of its three places. `at_zero` values round to zero or to this side.
+  bool move(int k, int need, float at_zero) {
+    const int a = levels[k - 1], level = levels[k], b = levels[k + 1];
+    const float before = k == 1 ? at_zero : reach(levels[k - 2], a),
+                after = reach(b, levels[k + 2]);
+    const auto h = information<float, int32_t>;
+    float best = INFINITY;
+    for (int p : {level, level - 1, level + 1}) {
+      if (!(b > kCore ? p >= need : b - p <= kMaxGap)) continue;
+      if (p <= a || p >= b || p - a > kMaxGap) continue;
+      const float left = reach(a, p), right = reach(p, b);
+      const float error = drop(a, p) * float(a + p) + drop(p, b) * float(p + b);
+      const float cost =
+          error - kLambda * ((h(before - left) + h(left - right)) + h(right - after));
+      if (cost < best) best = cost, levels[k] = p;
+    }
+    return levels[k] != level;
+  }
+};
+
+void refine_levels(Side (&sides)[2], int need, float count) {
+  for (int round = 0, moved = 1; round < kRounds && moved; ++round) {
+    moved = 0;
+    for (int colour = 0; colour < 3; ++colour) {
+      for (int sign = 0; sign < 2; ++sign) {
+        const float at_zero = count - sides[1 - sign].reach(0, sides[1 - sign].levels[1]);
+        const int first = sign ? 3 - colour : (colour + 2) % 3 + 1;
+        for (int k = first; k <= sides[sign].count; k += 3)
+          moved |= sides[sign].move(k, need, at_zero);
+      }
+    }
+  }
+}
+
+// A side's symbols outward, and how many values reach each. `reaches` ends in a zero.
+int list_symbols(const Side& side, const Histogram& histogram, double cell, int last_symbol,
+                 int* symbols, double* reaches) {
+  int count = 0;
+  const auto list = [&](int symbol, int lower, int upper) {
+    const double drop =
+        beyond(histogram, cell, lower).excess - beyond(histogram, cell, upper).excess;
+    symbols[count] = symbol, reaches[count++] = drop / (upper - lower);
+  };
+  for (int k = 1; k <= side.count; ++k) list(side.levels[k], side.levels[k - 1], side.levels[k]);
+  for (int symbol = kCore + 1; symbol <= last_symbol; ++symbol) {
+    const int level = tail_level(symbol, tail_width(symbol), 0);
+    list(symbol, level - kCellsPerStep, level);
+  }
+  reaches[count] = 0;
+  return count;
+}
+
+// Sets the frequencies from the sample's `masses`, and returns the bits that the class will take.
+int64_t apportion(const ScaleClass& scale_class, const double* masses, Table& table) {
+  double shares[2 * kMaxSymbol + 1];
+  int64_t claims[2 * kMaxSymbol + 1], claimed = 0, given = 0, bits = 0;
+  for (int k = 0; k < table.count; ++k) {
+    shares[k] = std::max(masses[k], 0.0) * (1 / double(scale_class.samples));
+    claims[k] = claimed += int64_t(std::max(shares[k] * kTotal - 1, 0.0) * 256);
+  }
+  for (int k = 0; k < table.count; ++k) {
+    const int64_t slots = claims[k] * (kTotal - table.count) / claimed;
+    table.frequencies[k] = uint16_t(1 + slots - given);
+    given = slots;
+    const int size = std::abs(table.symbols[k]), raw = size > kCore ? tail_width(size) : 0;
+    const double length =
+        (kPrecision + raw) - double(fast_log2<float, int32_t>(table.frequencies[k]));
+    bits += int64_t(shares[k] * double(scale_class.symbols) * length + 0.5);
+  }
+  return bits;
+}
+
+}  // namespace
+
+Design design(const ScaleClass& scale_class, int rung, bool refine, const Kernels& kernels) {
+  const double cell = cell_size(rung), samples = double(scale_class.samples);
+  const float peak = scale_class.peak * (1.0f / cell_size(rung));
+  const int need = std::clamp(int(std::ceil(peak)), 1, kCore);
+  const float charge =
+      kLambda * float(12 * samples / double(scale_class.symbols) + samples / (2 * kTotal));
+
+  Side sides[2] = {{scale_class.signs[0], cell, need, peak > kCore},
+                   {scale_class.signs[1], cell, need, peak > kCore}};
+  for (Side& side : sides) side.approximate(need, charge, kernels);
+  if (refine) refine_levels(sides, need, float(samples - (sides[0].far + sides[1].far)));
+
+  const float steps = std::max<float>(std::ceil(peak / kCellsPerStep), kCore / kCellsPerStep);
+  const int last_symbol = std::min(tail_symbol(bits_as<int32_t>(steps - 1)), kMaxSymbol);
+  int symbols[2][kMaxSymbol], counts[2];
+  double reaches[2][kMaxSymbol + 1], masses[2 * kMaxSymbol + 1];
+  for (int sign = 0; sign < 2; ++sign) {
+    counts[sign] = list_symbols(sides[sign], scale_class.signs[sign], cell, last_symbol,
+                                symbols[sign], reaches[sign]);
+  }
+  Design result = {{rung, counts[0] + counts[1] + 1, {}, {}}, 0};
+  const int zero = counts[1];
+  masses[zero] = (samples - reaches[0][0]) - reaches[1][0];
+  for (int sign = 0; sign < 2; ++sign) {
+    const int direction = sign ? -1 : 1;
+    for (int k = 0; k < counts[sign]; ++k) {
+      result.table.symbols[zero + direction * (k + 1)] = int8_t(direction * symbols[sign][k]);
+      masses[zero + direction * (k + 1)] = reaches[sign][k] - reaches[sign][k + 1];
+    }
+  }
+  result.payload_bits = apportion(scale_class, masses, result.table);
+  return result;
+}
+
+}  // namespace ecasq
