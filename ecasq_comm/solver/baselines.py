@@ -8,10 +8,12 @@ import torch
 from .api import solve_lagrangian
 from .candidates import Candidates, uniform_grid
 from .checks import check_count, check_grid_size, check_non_negative
+from .evaluation import evaluate
+from .histogram import Floats
 from .lattice import Lattice, tuned
 from .problem import Problem
 from .results import Quantizer
-from .values import Floats, Values
+from .values import Values
 
 __all__ = ["lattice_vnmse", "qsgd", "quiver", "uniform"]
 
@@ -28,7 +30,7 @@ def uniform(x: torch.Tensor, levels: int) -> Quantizer:
     """`levels` evenly spaced levels from the least value to the greatest, less unused ones."""
     values = Values.of(x)
     problem = Problem.of(values, uniform_grid(values, check_grid_size(levels, "levels", least=2)))
-    return problem.quantizer(problem.histogram.evaluate(np.arange(len(problem.candidates))))
+    return problem.quantizer(evaluate(problem.histogram, np.arange(len(problem.candidates))))
 
 
 def qsgd(x: torch.Tensor, steps: int) -> Quantizer:

@@ -4,7 +4,10 @@ Each step solves at the slope of the line through the bracket. Either that finds
 the line, which narrows the bracket, or (for an exact solver) it proves that there is none.
 """
 
+from functools import partial
+
 from . import hull
+from .evaluation import evaluate_surrogate
 from .histogram import Solution
 from .lagrangian import MAX_LAMBDA, Lagrangian, Method
 
@@ -49,7 +52,7 @@ def _walk_surrogate(
     The true entropy picks the side. It is never the greater, so the paper's guarantee carries over:
     the result is no worse than the optimum at one bit less.
     """
-    surrogate = solver.histogram.evaluate_surrogate
+    surrogate = partial(evaluate_surrogate, solver.histogram)
     fine, coarse = surrogate(finest.levels), surrogate(coarsest.levels)
     found: list[Solution] = []
     while fine.entropy > coarse.entropy and fine.error < coarse.error:

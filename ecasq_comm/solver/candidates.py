@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from .checks import check_grid_size
-from .values import Floats, Values
+from .histogram import Floats
+from .values import Values
 
 Candidates = int | Literal["distinct"] | torch.Tensor
 

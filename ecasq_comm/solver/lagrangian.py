@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from . import kernels, pricing, refinement
-from .histogram import Histogram, Solution
-from .values import Indices
+from .evaluation import evaluate, evaluate_surrogate
+from .histogram import Histogram, Indices, Solution
 
 Method = Literal["approx", "refined", "optimal"]
 
@@ -29,11 +29,11 @@ class Lagrangian:
 
     def solve(self, lam: float, method: Method) -> Solution:
         if self._constant:
-            return Solution(np.array([self.histogram.first]), 0.0, 0.0)
+            return evaluate(self.histogram, np.array([self.histogram.first]))
         if method == "optimal":
-            return self.histogram.evaluate(self._optimal(lam))
+            return evaluate(self.histogram, self._optimal(lam))
         levels, price = self._approximate(lam)
-        start = self.histogram.evaluate(levels)
+        start = evaluate(self.histogram, levels)
         # Without the entropy term the surrogate is the true objective.
         return self.refine(lam, start, price) if method == "refined" and lam > 0 else start
 
@@ -48,7 +48,7 @@ class Lagrangian:
         found = pricing.fit(
             self.histogram,
             lambda price: self._program.cheapest(lam, price),
-            lambda levels: self.histogram.evaluate_surrogate(levels).cost(lam),
+            lambda levels: evaluate_surrogate(self.histogram, levels).cost(lam),
             self._max_levels,
         )
         if found.proven and found.levels is not None:
@@ -62,7 +62,7 @@ class Lagrangian:
             lambda price: kernels.active.optimal_cheapest(
                 self.histogram, lam, price, [size - 1] * size
             ),
-            lambda levels: self.histogram.evaluate(levels).cost(lam),
+            lambda levels: evaluate(self.histogram, levels).cost(lam),
             self._max_levels,
         )
         if found.proven and found.levels is not None:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .histogram import entropy
-from .values import Floats
+from .histogram import Floats, entropy
 
 # Steps are sought as powers of two within these, for magnitudes near 1. The finest keeps every
 # quotient and squared step finite; the coarsest leaves no measurable entropy.

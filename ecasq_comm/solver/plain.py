@@ -4,11 +4,17 @@ The recurrences are written as the paper states them, with no SMAWK and no Hirsc
 optimal program takes O(p³ s) time and O(p² s) space.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .histogram import Histogram, information
-from .values import Floats, Indices
+from .histogram import Floats, Histogram, Indices, information
+
+
+def count_patterns(patterns: NDArray[np.uint16], counts: Indices) -> None:
+    """Add to `counts` how often each 16-bit pattern occurs."""
+    np.add.at(counts, patterns, 1)
 
 
 def tally(
@@ -45,6 +51,16 @@ def _intervals(h: Histogram, anchor: int, limit: int) -> tuple[Floats, Floats, F
     near = own[anchor] + np.cumsum(inside * gap) / width
     far = arriving[others] + moment / width
     return np.cumsum(moment * gap)[::step], near[::step], far[::step]
+
+
+def round_to(histogram: Histogram, kept: list[int], up: Floats, down: Floats) -> float:
+    """Round on to the points `kept`: fill their `up` and `down`, return the error this adds."""
+    h, error = histogram, 0.0
+    up[0], down[-1] = h.up[kept[0]], h.down[kept[-1]]
+    for i, (a, b) in enumerate(pairwise(kept)):
+        added, down[i], up[i + 1] = (sums[-1] for sums in _intervals(h, a, b))
+        error += float(added)
+    return error
 
 
 class Approximate:

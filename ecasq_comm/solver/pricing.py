@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .histogram import Histogram
-from .values import Indices
+from .histogram import Histogram, Indices
 
 # The search is only a shortcut, so it may not cost more than a constant number of passes.
 _MAX_PASSES = 24

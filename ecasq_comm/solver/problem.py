@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from . import kernels
-from .histogram import Histogram, Solution
+from .histogram import Floats, Histogram, Solution
 from .results import Quantizer
-from .values import Floats, Values
+from .values import Values
 
 # Candidates further out than this many times the data would overflow a sum of errors.
 _FARTHEST = 2.0**200

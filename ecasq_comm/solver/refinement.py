@@ -11,10 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import kernels, pricing
-from .histogram import Histogram, Solution
-from .values import Indices
+from .evaluation import evaluate, restrict
+from .histogram import Histogram, Indices, Solution
 
 _MAX_ROUNDS = 10
+_SETTLED = 1e-4  # a round that saves less than this share of the cost is the last
 # Each gap is cut into equal parts: enough to fill the shortlist, within these bounds.
 _SHORTLIST = 128
 _MIN_PARTS, _MAX_PARTS = 4, 16
@@ -32,24 +33,26 @@ def rounds(
         found = move(histogram, lam, best)
         reselected = _reselect(histogram, lam, max_levels, found.levels, price)
         if reselected.levels is not None:
-            found = min(found, histogram.evaluate(reselected.levels), key=lambda s: s.cost(lam))
+            found = min(found, evaluate(histogram, reselected.levels), key=lambda s: s.cost(lam))
         if not found.cost(lam) < best.cost(lam):
             return
+        yield found
+        if found.cost(lam) > best.cost(lam) * (1 - _SETTLED):
+            return
         best, price = found, reselected.price
-        yield best
 
 
 def move(histogram: Histogram, lam: float, solution: Solution) -> Solution:
     """One round of the paper's refinement."""
     moved = kernels.active.move_levels(histogram, lam, solution.levels.tolist())
-    return histogram.evaluate(np.array(moved))
+    return evaluate(histogram, np.array(moved))
 
 
 def _reselect(
     histogram: Histogram, lam: float, max_levels: int, levels: Indices, price: float
 ) -> pricing.Priced:
     shortlist = _shortlist(levels, len(histogram.points))
-    coarse = histogram.restrict(shortlist)
+    coarse = restrict(histogram, shortlist)
     # The level after a point may be as far as the first present level that it may not skip.
     places = shortlist.searchsorted(levels)
     blocker = levels.searchsorted(shortlist, side="right") + _MAX_SKIPPED
@@ -57,7 +60,7 @@ def _reselect(
     found = pricing.fit(
         coarse,
         lambda price: kernels.active.optimal_cheapest(coarse, lam, price, reach),
-        lambda chosen: coarse.evaluate(chosen).cost(lam),
+        lambda chosen: evaluate(coarse, chosen).cost(lam),
         max_levels,
         price,
     )

@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from . import kernels
+from .histogram import Floats
 
 _PATTERNS = 1 << 16
-# np.bincount widens its input to 64 bits, so long tensors are counted in pieces.
-_PIECE = 1 << 18
 # 2 ** 1000 is finite, and lifts the smallest subnormal far enough to be squared.
 _MAX_EXPONENT = 1000
 
@@ -77,9 +75,8 @@ def _flatten(x: torch.Tensor, name: str) -> torch.Tensor:
 def _count_patterns(flat: torch.Tensor) -> tuple[NDArray[np.float32], Floats]:
     """The values of a 16-bit vector with their counts, in one pass and without sorting."""
     patterns = flat.view(torch.int16).numpy().view(np.uint16)
-    counts = np.bincount(patterns[:_PIECE], minlength=_PATTERNS)
-    for start in range(_PIECE, len(patterns), _PIECE):
-        counts += np.bincount(patterns[start : start + _PIECE], minlength=_PATTERNS)
+    counts = np.zeros(_PATTERNS, dtype=np.int64)
+    kernels.active.count_patterns(patterns, counts)
     seen = np.flatnonzero(counts > 0)
     entries = torch.from_numpy(seen.astype(np.int16)).view(flat.dtype).float().numpy()
     return entries, counts[seen].astype(np.float64)

@@ -19,32 +19,29 @@ void fill_row(const Histogram& h, int b, Terms* row) {
   });
 }
 
-// Finds the best interval that ends at a point, from the table if there is one.
+// The intervals that end at each point, from the table if there is one.
 class Step {
  public:
   Step(const Histogram& h, const std::vector<Terms>& table, double lam)
       : h_(h), table_(table), lam_(lam), scratch_(table.empty() ? h.size() : 0) {}
 
-  // The least of cost[a] plus the interval (a, b), and its a.
-  std::pair<double, int> into(int b, const std::vector<double>& cost) {
+  // Calls visit(a, cost) for each interval (a, b) that a quantizer may have.
+  template <class Visit>
+  void each_into(int b, Visit visit) {
     if (table_.empty()) fill_row(h_, b, scratch_.data());
     const Terms* row = table_.empty() ? scratch_.data() : &table_[row_offset(b)];
-    double least = kUnreachable;
-    int from = 0;
     for (int a = 0, end = std::min(b, h_.last); a < end; ++a) {
-      const double total = cost[a] + (row[a].error + lam_ * row[a].bits);
-      if (total < least) least = total, from = a;
+      visit(a, row[a].error + lam_ * row[a].bits);
     }
-    return {least, from};
   }
 
-  // Allows one more interval. Descending, so that `cost` can hold both layers.
-  void add_layer(std::vector<double>& cost, int* previous = nullptr) {
-    for (int b = h_.size() - 1; b > h_.first; --b) {
-      const auto [least, from] = into(b, cost);
-      cost[b] = least;
-      if (previous) previous[b] = from;
-    }
+  // The least of cost[a * stride] plus the interval (a, b), and its a.
+  std::pair<double, int> best_into(int b, const double* cost, std::size_t stride = 1) {
+    std::pair<double, int> best{kUnreachable, 0};
+    each_into(b, [&](int a, double interval) {
+      if (cost[a * stride] + interval < best.first) best = {cost[a * stride] + interval, a};
+    });
+    return best;
   }
 
  private:
@@ -70,13 +67,23 @@ Levels trace(const Histogram& h, const std::vector<double>& cost, Previous previ
   return levels;
 }
 
-// Keeps every layer's choices: O(p s) space.
+// Keeps every layer: O(p s) space. A point's layers are adjacent, so the inner loop vectorises.
 Levels layered(const Histogram& h, const std::vector<Terms>& table, double lam, int intervals) {
   Step step(h, table, lam);
-  std::vector<double> cost = starts_only(h);
-  std::vector<Levels> previous(intervals, Levels(h.size()));
-  for (Levels& layer : previous) step.add_layer(cost, layer.data());
-  return trace(h, cost, [&](int b) { return previous[--intervals][b]; });
+  const std::size_t layers = intervals + 1;
+  std::vector<double> cost(h.size() * layers, kUnreachable), final_cost(h.size());
+  std::fill_n(cost.begin(), (h.first + 1) * layers, 0.0);
+  for (int b = h.first + 1; b < h.size(); ++b) {
+    double* __restrict to = &cost[b * layers + 1];
+    step.each_into(b, [&](int a, double interval) {
+      const double* __restrict from = &cost[a * layers];
+      for (int i = 0; i < intervals; ++i) to[i] = std::min(from[i] + interval, to[i]);
+    });
+    final_cost[b] = to[intervals - 1];
+  }
+  return trace(h, final_cost, [&, left = intervals](int b) mutable {
+    return step.best_into(b, &cost[--left], layers).second;
+  });
 }
 
 // The least cost of reaching each point in at most so many intervals.
@@ -84,7 +91,9 @@ std::vector<double> streamed_costs(const Histogram& h, double lam, int intervals
   const std::vector<Terms> no_table;
   Step step(h, no_table, lam);
   std::vector<double> cost = starts_only(h);
-  while (intervals-- > 0) step.add_layer(cost);
+  while (intervals-- > 0) {  // descending, so that one array holds both layers
+    for (int b = h.size() - 1; b > h.first; --b) cost[b] = step.best_into(b, cost.data()).first;
+  }
   return cost;
 }
 
@@ -125,7 +134,7 @@ Levels Approximate::cheapest(double lam, double price) const {
   std::vector<double> cost = starts_only(histogram_);
   Levels previous(histogram_.size());
   for (int b = histogram_.first + 1; b < histogram_.size(); ++b) {
-    const auto [least, from] = step.into(b, cost);
+    const auto [least, from] = step.best_into(b, cost.data());
     cost[b] = least + price;
     previous[b] = from;
   }

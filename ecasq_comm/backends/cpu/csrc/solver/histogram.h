@@ -10,13 +10,13 @@
 #include <limits>
 #include <vector>
 
+#include "information.h"
+
 namespace ecasq::solver {
 
 using Levels = std::vector<int>;
 
 constexpr double kUnreachable = std::numeric_limits<double>::infinity();
-
-inline double information(double mass) { return mass > 0 ? -mass * std::log2(mass) : 0; }
 
 // A quantizer is a path from a start (a point at or below `first`) through inner points to an end
 // (at or above `last`). A start owns its `up` mass outright and an end its `down` mass, so a part
@@ -92,6 +92,20 @@ inline Interval interval(const Histogram& h, int anchor, int other) {
   Interval widest{};
   widen(h, anchor, other, [&](int, const Interval& next) { widest = next; });
   return widest;
+}
+
+// Rounds on to the points `kept`: writes their masses and returns the error that this adds.
+inline double round_to(const Histogram& h, const Levels& kept, double* up, double* down) {
+  double error = 0;
+  up[0] = h.up[kept.front()];
+  down[kept.size() - 1] = h.down[kept.back()];
+  for (std::size_t i = 1; i < kept.size(); ++i) {
+    const Interval between = interval(h, kept[i - 1], kept[i]);
+    error += between.error;
+    down[i - 1] = between.near;
+    up[i] = between.far;
+  }
+  return error;
 }
 
 }  // namespace ecasq::solver

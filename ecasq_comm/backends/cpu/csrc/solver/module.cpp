@@ -5,6 +5,7 @@
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/vector.h>
 
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <stdexcept>
@@ -52,14 +53,42 @@ std::pair<double, double> bound_tally(Array<const Value> values,
   require(points.size() >= 2 && up.size() == points.size() && down.size() == points.size(),
           "there must be two or more points, and one mass of each kind a point");
   nb::gil_scoped_release unlocked;
-  return tally(values.data(), counts ? counts->data() : nullptr, values.size(), scale,
-               points.data(), static_cast<int>(points.size()), up.data(), down.data());
+  const auto run = [&](auto count) {
+    return tally(values.data(), values.size(), count, scale, points.data(),
+                 static_cast<int>(points.size()), up.data(), down.data());
+  };
+  if (!counts) return run([](std::size_t) { return 1.0; });
+  return run([each = counts->data()](std::size_t i) { return each[i]; });
 }
 
 template <class Value>
 void define_tally(nb::module_& m) {
   m.def("tally", &bound_tally<Value>, "values"_a.noconvert(), "counts"_a.none(), "scale"_a,
         "points"_a, "up"_a.noconvert(), "down"_a.noconvert());
+}
+
+void count_patterns(Array<const std::uint16_t> patterns, Array<std::int64_t> counts) {
+  require(counts.size() == 1 << 16, "there must be one count for each 16-bit pattern");
+  nb::gil_scoped_release unlocked;
+  const std::uint16_t* pattern = patterns.data();
+  std::int64_t* count = counts.data();
+  for (std::size_t left = patterns.size(); left > 0; --left) ++count[*pattern++];
+}
+
+void require_indices(const Histogram& h, const Levels& levels) {
+  require(!levels.empty() && levels.front() >= 0 && levels.back() < h.size() &&
+              std::adjacent_find(levels.begin(), levels.end(), std::greater_equal<>()) ==
+                  levels.end(),
+          "levels must be ascending indices of points");
+}
+
+double bound_round_to(nb::handle histogram, const Levels& kept, Array<double> up,
+                      Array<double> down) {
+  const Histogram h = read(histogram);
+  require_indices(h, kept);
+  require(up.size() == kept.size() && down.size() == kept.size(),
+          "there must be one mass of each kind a kept point");
+  return round_to(h, kept, up.data(), down.data());
 }
 
 void construct_approximate(Approximate* self, nb::handle histogram, bool cached) {
@@ -93,11 +122,8 @@ Levels bound_optimal_capped(nb::handle histogram, double lam, int max_levels) {
 
 Levels bound_move_levels(nb::handle histogram, double lam, const Levels& levels) {
   const Histogram h = read(histogram);
-  require(levels.size() >= 2 && levels.front() >= 0 && levels.back() < h.size() &&
-              std::adjacent_find(levels.begin(), levels.end(), std::greater_equal<>()) ==
-                  levels.end(),
-          "levels must be ascending indices of points");
-  require(levels.front() <= h.first && levels[1] > h.first && levels.back() >= h.last &&
+  require_indices(h, levels);
+  require(levels.front() <= h.first && levels.back() >= h.last && levels[1] > h.first &&
               levels[levels.size() - 2] < h.last,
           "exactly one level must lie on each side of the values");
   nb::gil_scoped_release unlocked;
@@ -110,6 +136,9 @@ NB_MODULE(_solver, m) {
   m.doc() = "Native solver kernels.";
   define_tally<float>(m);
   define_tally<double>(m);
+  m.def("count_patterns", &count_patterns, "patterns"_a, "counts"_a.noconvert());
+  m.def("round_to", &bound_round_to, "histogram"_a, "kept"_a, "up"_a.noconvert(),
+        "down"_a.noconvert());
   nb::class_<Approximate>(m, "Approximate")
       .def("__init__", &construct_approximate, "histogram"_a, "cached"_a)
       .def("cheapest", &Approximate::cheapest, "lam"_a, "price"_a,

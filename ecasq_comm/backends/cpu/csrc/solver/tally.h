@@ -9,41 +9,52 @@
 namespace ecasq::solver {
 
 // Writes the unnormalised `up` and `down` of each point, and returns the summed error and energy.
-// The scaled values must lie within `points`, of which there are at least two. `counts` may be null.
-template <class Value>
-std::pair<double, double> tally(const Value* values, const double* counts, std::size_t length,
-                                double scale, const double* points, int size, double* up,
-                                double* down) {
+// The scaled values must lie within `points`, of which there are at least two. `count(i)` says how
+// often values[i] occurs.
+template <class Value, class Count>
+std::pair<double, double> tally(const Value* values, std::size_t length, Count count, double scale,
+                                const double* points, int size, double* up, double* down) {
+  using Pair = double __attribute__((vector_size(16)));
   struct Cell {
-    double above = 0, below = 0, error = 0, energy = 0;
+    Pair ends;       // the lower point and the negated upper one
+    Pair distances;  // summed, from the lower point and to the upper one
+    Pair squares;    // summed error and energy
   };
   std::vector<Cell> cells(size - 1);
-  const double origin = points[0], density = (size - 1) / (points[size - 1] - origin);
-  const double top = size - 2;
-  for (std::size_t i = 0; i < length; ++i) {
-    const double value = values[i] * scale, count = counts ? counts[i] : 1;
-    // The guess is right on a uniform grid; other candidates take a binary search.
-    int cell = static_cast<int>(std::max(0.0, std::min(top, (value - origin) * density)));
-    if (value <= points[cell] || value > points[cell + 1]) {
-      cell = static_cast<int>(std::lower_bound(points + 1, points + size - 1, value) - points) - 1;
+  for (int i = 0; i < size - 1; ++i) cells[i].ends = Pair{points[i], -points[i + 1]};
+  const double origin = points[0];
+  const double density = std::min((size - 1) / (points[size - 1] - origin), 1e300);
+  // Cells are guessed a block ahead: that loop vectorises, and the next knows its addresses early.
+  constexpr std::size_t kBlock = 512;
+  double scaled[kBlock];
+  unsigned guesses[kBlock];
+  for (std::size_t start = 0; start < length; start += kBlock) {
+    const std::size_t block = std::min(kBlock, length - start);
+    for (std::size_t i = 0; i < block; ++i) {
+      scaled[i] = values[start + i] * scale;
+      guesses[i] = std::min<unsigned>(static_cast<int>((scaled[i] - origin) * density), size - 2);
     }
-    const double above = count * (value - points[cell]), below = points[cell + 1] - value;
-    Cell& sums = cells[cell];
-    sums.above += above;
-    sums.below += count * below;
-    sums.error += above * below;
-    sums.energy += count * value * value;
+    for (std::size_t i = 0; i < block; ++i) {
+      const double value = scaled[i], weight = count(start + i);
+      Cell* cell = &cells[guesses[i]];
+      Pair distances = Pair{value, -value} - cell->ends;
+      if (distances[0] <= 0 || distances[1] < 0) {  // the guess holds only on a uniform grid
+        cell = &cells[std::lower_bound(points + 1, points + size - 1, value) - points - 1];
+        distances = Pair{value, -value} - cell->ends;
+      }
+      cell->distances += weight * distances;
+      cell->squares += weight * (Pair{distances[0], value} * Pair{distances[1], value});
+    }
   }
-  double error = 0, energy = 0;
+  Pair squares{0, 0};
   up[0] = down[size - 1] = 0;
   for (int cell = 0; cell < size - 1; ++cell) {
     const double width = points[cell + 1] - points[cell];
-    up[cell + 1] = cells[cell].above / width;
-    down[cell] = cells[cell].below / width;
-    error += cells[cell].error;
-    energy += cells[cell].energy;
+    up[cell + 1] = cells[cell].distances[0] / width;
+    down[cell] = cells[cell].distances[1] / width;
+    squares += cells[cell].squares;
   }
-  return {error, energy};
+  return {double{squares[0]}, double{squares[1]}};
 }
 
 }  // namespace ecasq::solver
