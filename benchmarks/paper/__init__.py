@@ -1,0 +1,1 @@
+"""The evaluation of the ECASQ paper, one module a study."""

@@ -19,9 +19,11 @@ DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 }
 
 
-def synthetic(distribution: str, seed: int, length: int = LENGTH) -> torch.Tensor:
+def synthetic(
+    distribution: str, seed: int, length: int = LENGTH, dtype: torch.dtype = torch.bfloat16
+) -> torch.Tensor:
     values = DISTRIBUTIONS[distribution](np.random.default_rng(seed), length)
-    return torch.from_numpy(values).bfloat16()
+    return torch.from_numpy(values).to(dtype)
 
 
 def synthetic_cases() -> list[tuple[str, torch.Tensor]]:

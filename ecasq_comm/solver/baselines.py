@@ -42,7 +42,9 @@ def qsgd(x: torch.Tensor, steps: int) -> Quantizer:
         return Quantizer(torch.zeros(1, dtype=torch.float64), 0.0, 0.0)
     step = math.sqrt(energy * values.total) / steps
     rounded = Lattice.of(points, mass, step)
-    levels = torch.from_numpy(rounded.multiples * step / values.scale)
+    levels = torch.from_numpy(rounded.multiples * step) / values.scale
+    if not levels.isfinite().all():
+        raise ValueError("x is too large for QSGD: multiples of its norm overflow float64")
     return Quantizer(levels, rounded.error / energy, rounded.entropy)
 
 

@@ -34,6 +34,7 @@ def fit(
     """Search from `price` on. `cheapest(price)` minimises `cost` plus the price of its levels."""
     over = under = None
     factor = 1.5
+    costs: dict[int, float] = {}  # by number of levels
     for _ in range(_MAX_PASSES):
         levels = np.array(cheapest(price))
         count = len(levels)
@@ -43,7 +44,8 @@ def fit(
             break
         over, under = (levels, under) if count > max_levels else (over, levels)
         if over is not None and under is not None:  # the price at which the two cost the same
-            price = max(0.0, (cost(under) - cost(over)) / (len(over) - len(under)))
+            costs.update({len(end): cost(end) for end in (under, over) if len(end) not in costs})
+            price = max(0.0, (costs[len(under)] - costs[len(over)]) / (len(over) - len(under)))
         elif price == 0:
             price = _first_price(histogram, max_levels)
         elif over is not None:

@@ -67,5 +67,5 @@ def _usable(values: Values, candidates: Floats) -> tuple[Floats, Floats]:
         )
     # Only candidates near zero can merge, by underflow. Of those, keep one that spans the data.
     apart = points[1:] > points[:-1]
-    kept = np.append(apart, True) if values.high <= 0 else np.append(True, apart)
+    kept = np.append(apart, True) if values.high < -values.low else np.append(True, apart)
     return candidates[kept], points[kept]

@@ -15,9 +15,9 @@ from .evaluation import evaluate, restrict
 from .histogram import Histogram, Indices, Solution
 
 _MAX_ROUNDS = 10
-_SETTLED = 1e-4  # a round that saves less than this share of the cost is the last
+_SETTLED = 1e-3  # a round that saves less than this share of the cost is the last
 # Each gap is cut into equal parts: enough to fill the shortlist, within these bounds.
-_SHORTLIST = 128
+_SHORTLIST = 96
 _MIN_PARTS, _MAX_PARTS = 4, 16
 _MAX_SKIPPED = 2
 

@@ -67,6 +67,8 @@ def test_magnitudes_too_far_apart_for_one_scale(method, sign):
     x = sign * tensor([1e-300, 2e-300, 3e299, 1e300])
     levels = solve_lagrangian(x, 0, 4, "distinct", method).levels
     assert levels.abs().sort().values.tolist() == [1e-300, 3e299, 1e300]
+    x = sign * tensor([-1e-300, 0, 1e300])
+    assert solve_lagrangian(x, 0, 4, "distinct", method).levels.tolist() == sorted(x[::2].tolist())
 
 
 @each_method

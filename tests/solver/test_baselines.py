@@ -44,3 +44,5 @@ def test_degenerate_input():
     assert lattice_vnmse(tensor([0, 0, 3]), 4) < 1e-20
     with pytest.raises(ValueError, match="bits"):
         lattice_vnmse(zeros, 0)
+    with pytest.raises(ValueError, match="overflow"):
+        qsgd(tensor([1.7e308] * 4), 1)

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.paper.inputs import DISTRIBUTIONS, synthetic
 from ecasq_comm import solve_lagrangian
@@ -17,7 +18,7 @@ from tests.solver.truth import cost
 @pytest.mark.usefixtures("each_cap", "each_form")
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_native_and_plain_agree(distribution, monkeypatch):
-    x = synthetic(distribution, 0, 4000).float()
+    x = synthetic(distribution, 0, 4000, torch.float32)
     for method in "approx", "refined", "optimal":
         for lam, max_levels in (0.2, 20), (0.002, 13):
             costs = []

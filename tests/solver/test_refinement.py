@@ -4,24 +4,17 @@ import numpy as np
 import pytest
 
 from benchmarks.paper.inputs import DISTRIBUTIONS, synthetic
+from benchmarks.paper.solving import problem_of
 from ecasq_comm import solve, solve_lagrangian
 from ecasq_comm.solver import refinement
-from ecasq_comm.solver.candidates import uniform_grid
 from ecasq_comm.solver.evaluation import evaluate
-from ecasq_comm.solver.problem import Problem
-from ecasq_comm.solver.values import Values
 from tests.solver.truth import cost
-
-
-def problem_of(distribution, size=64):
-    values = Values.of(synthetic(distribution, 0, 2000))
-    return Problem.of(values, uniform_grid(values, size))
 
 
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_moves_never_hurt_and_end_where_no_single_move_helps(distribution):
-    problem = problem_of(distribution)
+    problem = problem_of(synthetic(distribution, 0, 2000), 64)
     h, lam = problem.histogram, 0.3 * problem.energy
     solution = evaluate(h, np.arange(0, 64, 9))
     while not np.array_equal((moved := refinement.move(h, lam, solution)).levels, solution.levels):
@@ -36,7 +29,7 @@ def test_moves_never_hurt_and_end_where_no_single_move_helps(distribution):
 
 @pytest.mark.parametrize("start", [[0, 63], range(64)], ids=["adds", "drops"])
 def test_rounds_change_the_number_of_levels(start):
-    problem = problem_of("normal")
+    problem = problem_of(synthetic("normal", 0, 2000), 64)
     h, lam = problem.histogram, 0.1 * problem.energy
     first = evaluate(h, np.array(start))
     path = [first, *refinement.rounds(h, lam, 64, first)]

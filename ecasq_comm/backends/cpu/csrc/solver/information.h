@@ -35,9 +35,9 @@ inline double information(double mass) {
   const auto rest = static_cast<std::int64_t>(bits & ((std::uint64_t{1} << kDropped) - 1));
   // mass = 2^exponent * node * (1 + r) with r < 2^-8, where six terms of ln(1 + r) are enough.
   const double r = rest * 0x1p-52 * node.inverse, square = r * r;
-  const double series = (kLog2E - r * (kLog2E / 2)) +
-                        square * ((kLog2E / 3 - r * (kLog2E / 4)) +
-                                  square * (kLog2E / 5 - r * (kLog2E / 6)));
+  const double series =
+      (kLog2E - r * (kLog2E / 2)) +
+      square * ((kLog2E / 3 - r * (kLog2E / 4)) + square * (kLog2E / 5 - r * (kLog2E / 6)));
   return mass * (((1023 - static_cast<int>(bits >> 52)) - node.log2) - r * series);
 }
 

@@ -76,10 +76,10 @@ void count_patterns(Array<const std::uint16_t> patterns, Array<std::int64_t> cou
 }
 
 void require_indices(const Histogram& h, const Levels& levels) {
-  require(!levels.empty() && levels.front() >= 0 && levels.back() < h.size() &&
-              std::adjacent_find(levels.begin(), levels.end(), std::greater_equal<>()) ==
-                  levels.end(),
-          "levels must be ascending indices of points");
+  require(
+      !levels.empty() && levels.front() >= 0 && levels.back() < h.size() &&
+          std::adjacent_find(levels.begin(), levels.end(), std::greater_equal<>()) == levels.end(),
+      "levels must be ascending indices of points");
 }
 
 double bound_round_to(nb::handle histogram, const Levels& kept, Array<double> up,

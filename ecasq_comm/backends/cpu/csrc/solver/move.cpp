@@ -36,8 +36,9 @@ Levels move_levels(const Histogram& h, double lam, Levels levels) {
   for (int colour = 0; colour < 3; ++colour) {
     for (int i = colour; i <= top; i += 3) {
       const int low = i == 0 ? 0 : i == top ? h.last : std::max(levels[i - 1], h.first) + 1;
-      const int high =
-          i == top ? h.size() - 1 : i == 0 ? h.first : std::min(levels[i + 1], h.last) - 1;
+      const int high = i == top ? h.size() - 1
+                       : i == 0 ? h.first
+                                : std::min(levels[i + 1], h.last) - 1;
       for (int at = low; at <= high; ++at) places.cost[at] = places.mass[at] = 0;
       for (int side : {-1, 1}) add_side(h, lam, levels, i, side, low, high, places);
       for (int at = low; at <= high; ++at) places.cost[at] += lam * information(places.mass[at]);
