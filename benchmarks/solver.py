@@ -41,7 +41,7 @@ def approximate(problem: Problem, lam: float) -> list[int]:
 
 
 def optimal(problem: Problem, lam: float) -> list[int]:
-    return kernels.optimal_capped(problem.histogram, lam, LEVELS_LAYERED)
+    return kernels.optimal_capped(problem.histogram, lam, LEVELS_LAYERED, 0.0, math.inf)
 
 
 # name: the solver, p, and the power of p that its memory grows with

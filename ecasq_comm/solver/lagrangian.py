@@ -1,5 +1,6 @@
 """The three methods for one multiplier: least error + λ · entropy on a histogram."""
 
+import math
 from functools import cached_property
 from typing import Literal
 
@@ -67,4 +68,13 @@ class Lagrangian:
         )
         if found.proven and found.levels is not None:
             return found.levels
-        return np.array(kernels.active.optimal_capped(self.histogram, lam, self._max_levels))
+        ceiling = math.inf
+        if found.levels is not None:  # the optimum costs no more than this, whatever the rounding
+            known = evaluate(self.histogram, found.levels).cost(lam)
+            known += found.price * (self._max_levels - 2)
+            ceiling = known - self.histogram.error + 1e-9 * (known + lam) + 1e-300
+        return np.array(
+            kernels.active.optimal_capped(
+                self.histogram, lam, self._max_levels, found.price, ceiling
+            )
+        )

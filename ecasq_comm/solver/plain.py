@@ -148,8 +148,14 @@ def optimal_cheapest(histogram: Histogram, lam: float, price: float, reach: list
     return _optimal(histogram, lam, price, reach, None)
 
 
-def optimal_capped(histogram: Histogram, lam: float, max_levels: int) -> list[int]:
-    """The least error + λ · entropy with at most `max_levels` levels."""
+def optimal_capped(
+    histogram: Histogram, lam: float, max_levels: int, price: float, ceiling: float
+) -> list[int]:
+    """The least error + λ · entropy with at most `max_levels` levels.
+
+    That cost, less the histogram's error and plus `price` for each inner level, must be at most
+    `ceiling`. The native kernel prunes by this; the result does not depend on it.
+    """
     size = len(histogram.points)
     return _optimal(histogram, lam, 0.0, [size - 1] * size, max_levels)
 

@@ -18,7 +18,7 @@ _MAX_ROUNDS = 10
 _SETTLED = 1e-3  # a round that saves less than this share of the cost is the last
 # Each gap is cut into equal parts: enough to fill the shortlist, within these bounds.
 _SHORTLIST = 96
-_MIN_PARTS, _MAX_PARTS = 4, 16
+_MIN_PARTS, _MAX_PARTS = 4, 24
 _MAX_SKIPPED = 2
 
 

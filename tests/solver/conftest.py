@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from ecasq_comm.backends.cpu import _solver
@@ -9,9 +11,15 @@ def each_kernel(request, monkeypatch):
     monkeypatch.setattr(kernels, "active", request.param)
 
 
-@pytest.fixture(params=["priced", "layered"])
+@pytest.fixture(params=["priced", "pruned", "layered"])
 def each_cap(request, monkeypatch):
-    """A price on levels nearly always meets the cap, so also run with that shortcut off."""
+    """A price on levels nearly always meets the cap, so also run with that shortcut off.
+
+    "pruned" keeps the price and the quantizer found as a bound for the layered program.
+    """
+    if request.param == "pruned":
+        fit = pricing.fit
+        monkeypatch.setattr(pricing, "fit", lambda *args: replace(fit(*args), proven=False))
     if request.param == "layered":
         monkeypatch.setattr(pricing, "_MAX_PASSES", 0)
 

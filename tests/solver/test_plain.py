@@ -48,4 +48,4 @@ def test_native_kernels_refuse_indices_outside_the_histogram():
     with pytest.raises(ValueError, match="reach"):
         _solver.optimal_cheapest(h, 0.1, 0.0, [1, 1, 3, 3])
     with pytest.raises(ValueError, match="both sides"):
-        _solver.optimal_capped(Histogram(h.points, h.up, h.down, 0, 4, 0.0), 0.1, 3)
+        _solver.optimal_capped(Histogram(h.points, h.up, h.down, 0, 4, 0.0), 0.1, 3, 0.0, np.inf)

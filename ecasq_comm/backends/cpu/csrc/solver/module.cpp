@@ -113,11 +113,12 @@ Levels bound_optimal_cheapest(nb::handle histogram, double lam, double price, co
   return optimal_cheapest(h, lam, price, reach);
 }
 
-Levels bound_optimal_capped(nb::handle histogram, double lam, int max_levels) {
+Levels bound_optimal_capped(nb::handle histogram, double lam, int max_levels, double price,
+                            double ceiling) {
   const Histogram h = read(histogram);
   require(max_levels >= 2, "max_levels must be at least 2");
   nb::gil_scoped_release unlocked;
-  return optimal_capped(h, lam, max_levels);
+  return optimal_capped(h, lam, max_levels, price, ceiling);
 }
 
 Levels bound_move_levels(nb::handle histogram, double lam, const Levels& levels) {
@@ -145,6 +146,7 @@ NB_MODULE(_solver, m) {
            nb::call_guard<nb::gil_scoped_release>())
       .def("capped", &bound_approximate_capped, "lam"_a, "max_levels"_a);
   m.def("optimal_cheapest", &bound_optimal_cheapest, "histogram"_a, "lam"_a, "price"_a, "reach"_a);
-  m.def("optimal_capped", &bound_optimal_capped, "histogram"_a, "lam"_a, "max_levels"_a);
+  m.def("optimal_capped", &bound_optimal_capped, "histogram"_a, "lam"_a, "max_levels"_a, "price"_a,
+        "ceiling"_a);
   m.def("move_levels", &bound_move_levels, "histogram"_a, "lam"_a, "levels"_a);
 }

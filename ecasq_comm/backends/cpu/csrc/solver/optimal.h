@@ -10,7 +10,9 @@ namespace ecasq::solver {
 // further than reach[a]. `reach` ascends. Time and space are linear in the intervals allowed.
 Levels optimal_cheapest(const Histogram& h, double lam, double price, const Levels& reach);
 
-// The best quantizer of at most `max_levels` levels. O(p² s) time, O(p²) space.
-Levels optimal_capped(const Histogram& h, double lam, int max_levels);
+// The best quantizer of at most `max_levels` levels. O(p² s) time, O(p²) space. The caller knows
+// that its cost, plus `price` for each inner level, is at most `ceiling`. Intervals that only
+// dearer paths use are left out, which is usually most of them.
+Levels optimal_capped(const Histogram& h, double lam, int max_levels, double price, double ceiling);
 
 }  // namespace ecasq::solver
