@@ -5,6 +5,7 @@ import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -69,13 +70,14 @@ def read_text(path: str | Path | None = None) -> bytes:
 
 def load_text(path: str | Path | None = None) -> tuple[Tensor, Tensor]:
     """The bytes of `read_text(path)` as tokens for training and held-out tokens."""
-    return split(torch.tensor(list(read_text(path)), dtype=torch.uint8))
+    return split(torch.from_numpy(np.frombuffer(read_text(path), np.uint8).copy()))
 
 
 def split(tokens: Tensor) -> tuple[Tensor, Tensor]:
     """Hold out a tenth of `tokens`, in stripes spread over the whole text."""
     stripe = max(1, min(_STRIPE, len(tokens) // 10))
-    stripes = tokens[: len(tokens) - len(tokens) % (10 * stripe)].view(-1, 10, stripe)
+    groups = len(tokens) // (10 * stripe)
+    stripes = tokens[: groups * 10 * stripe].view(groups, 10, stripe)
     return stripes[:, :-1].flatten(), stripes[:, -1].flatten()
 
 
