@@ -85,7 +85,7 @@ def _measure(tensors: dict[str, torch.Tensor], bits: float, backend: str, seed: 
         if len(frame) < flat.nbytes:  # else the hook would send the bucket as it is
             codec.encode(flat, layout, Draw(seed, call), Memory.new(flat.device), frame)
             codec.decode(frame[None], layout, flat)
-        for name, decoded in zip(names, flat.split(sizes), strict=True):
+        for name, decoded in zip(names, torch.split(flat, sizes), strict=True):
             exact = tensors[name].double() / unit
             energies[name] = float(exact @ exact)
             errors[name] = float((decoded.double() / unit).sub_(exact).square_().sum())

@@ -36,7 +36,8 @@ def test_error_is_that_of_compress_and_the_lattice_that_of_theory(analyze, monke
     assert [result["bits"] for result in results] == [2, 4]
     for result in results:
         y = ecasq_comm.decompress(ecasq_comm.compress(X, bits=result["bits"]))
-        assert result["vnmse"] == pytest.approx((y - X).square().sum() / X.square().sum(), rel=0.05)
+        vnmse = float((y - X).square().sum() / X.square().sum())
+        assert result["vnmse"] == pytest.approx(vnmse, rel=0.05)
         assert result["bits"] - 0.01 < result["bits_per_value"] <= result["bits"]
     # A fine lattice of step d has an error of d²/6, and a Gaussian's entropy less log2(d).
     assert results[1]["lattice_vnmse"] == pytest.approx(2 * np.pi * np.e / 4**4 / 6, rel=0.05)

@@ -1,0 +1,1 @@
+"""Convergence experiments: train one task with several gradient compressors, and compare."""

@@ -1,0 +1,24 @@
+# Fine-tuning all 82 M parameters of distilgpt2 on Python's own library. For 2 CPU ranks.
+recipe:
+  task: language_model
+  model: distilbert/distilgpt2
+  pretrained: true
+  steps: 16
+  batch: 4
+  context: 32
+  optimizer: adamw
+  learning_rate: 2e-4
+  weight_decay: 0.01
+  clip: 1
+  evaluate_every: 4
+  held_out: 48
+seeds: [0, 1, 2]
+methods:
+  uncompressed: {kind: uncompressed}
+  ECASQ 4 bits: {kind: ecasq, bits: 4}
+  ECASQ 2 bits: {kind: ecasq, bits: 2}
+  ECASQ 1 bit: {kind: ecasq, bits: 1}
+  fp16: {kind: fp16}
+  PowerSGD rank 4: {kind: powersgd, rank: 4}
+  QSGD 4 bits: {kind: qsgd, bits: 4}
+  QSGD 2 bits: {kind: qsgd, bits: 2}
