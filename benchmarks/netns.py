@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")
-DEVICE = "link0"
+DEVICE = "ecasq0"
 # The bucket holds this much of the link's time, which a sender may use at once after a pause.
 BURST_SECONDS = 0.0005
 # At least one whole segmentation-offload packet, or tbf would spend the CPU on splitting them.
@@ -50,12 +50,8 @@ class Link:
         self._cleanup.close()
 
     def shape(self, bits_per_second: float) -> None:
-        burst = max(int(bits_per_second / 8 * BURST_SECONDS), MIN_BURST_BYTES)
         for name in self._names:
-            _call(
-                f"tc -n {name} qdisc replace dev {DEVICE} root tbf "
-                f"rate {int(bits_per_second)}bit burst {burst} latency 100ms"
-            )
+            shape_outgoing(bits_per_second, name)
 
     def run(self, command: Sequence[str], limit: float = 3600) -> str:
         """Run `command` as ranks 0 and 1, with torchrun's variables. Returns what rank 0 printed.
@@ -81,6 +77,15 @@ class Link:
             _wait(ranks, limit)
             output.seek(0)
             return output.read()
+
+
+def shape_outgoing(bits_per_second: float, namespace: str | None = None) -> None:
+    """Slow down one end of a link. A rank may call this for its own end, with no `namespace`."""
+    burst = max(int(bits_per_second / 8 * BURST_SECONDS), MIN_BURST_BYTES)
+    _call(
+        f"tc {f'-n {namespace}' if namespace else ''} qdisc replace dev {DEVICE} root tbf "
+        f"rate {int(bits_per_second)}bit burst {burst} latency 100ms"
+    )
 
 
 def _environment(rank: int) -> dict[str, str]:

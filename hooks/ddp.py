@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import GradBucket
+from torch._compile import _disable_dynamo  # unlike torch.compiler.disable, imports lazily
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
@@ -55,7 +57,7 @@ class ECASQState(Reducer):
         self._seen |= {bucket}
 
 
-def ecasq_hook(state: ECASQState, bucket: dist.GradBucket) -> Future[torch.Tensor]:
+def ecasq_hook(state: ECASQState, bucket: GradBucket) -> Future[torch.Tensor]:
     """Replace a bucket by its compressed mean over the ranks, while the backward pass goes on."""
     if isinstance(bucket, tuple):
         future: Future[torch.Tensor] = _reduce_one_gradient(state, *bucket)
@@ -70,7 +72,7 @@ def ecasq_hook(state: ECASQState, bucket: dist.GradBucket) -> Future[torch.Tenso
     return future
 
 
-@torch._disable_dynamo
+@_disable_dynamo
 def _reduce_one_gradient(
     state: ECASQState, gradient: torch.Tensor, parameter: torch.Tensor
 ) -> Future[torch.Tensor]:

@@ -24,7 +24,7 @@ class Call:
     seed: int
     index: int
     paired: bool
-    slot: int = 0
+    slot: int = 0  # tells apart the tensors that share a plan, so that each keeps its own λ
 
 
 class Team(NamedTuple):

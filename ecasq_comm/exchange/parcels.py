@@ -34,18 +34,21 @@ class Coder:
     cache_lambda: bool
 
 
+# The cached λ of frames that are alike, for each of the tensors that share their plan.
+Memories = dict[int, Memory]
+
+
 class Coded:
     """Values that travel as one frame."""
 
-    def __init__(self, coder: Coder, layout: Layout) -> None:
+    def __init__(self, coder: Coder, layout: Layout, memories: Memories) -> None:
         self.numel = layout.numel
         self.nbytes = coder.codec.frame_size(layout)
         self._coder = coder
         self._layout = layout
-        self._memories: dict[int, Memory] = {}
+        self._memories = memories
 
     def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
-        """`slot` tells apart tensors of one shape, so that each keeps its own λ."""
         coder = self._coder
         memory = self._memories.get(slot)
         if memory is None:
@@ -94,7 +97,7 @@ class Plain:
     def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
         rows = frames.view(out.dtype)[:, : self.numel]
         values = rows[0] if len(rows) == 1 and divisor == 1 else _sum_over(rows, divisor)
-        for region, part in zip(self._regions, values.split(self._counts), strict=True):
+        for region, part in zip(self._regions, values.split_with_sizes(self._counts), strict=True):
             region.within(out).copy_(part.view(region.rows, region.length))
 
 

@@ -5,14 +5,14 @@ sizes and never exchange a length.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import accumulate, pairwise
 
 import torch
 
 from ..codec import Layout
 from .hops import AllReduce, Hop, Swap, Team
-from .parcels import Coded, Coder, Parcel, Plain, Region, Span
+from .parcels import Coded, Coder, Memories, Parcel, Plain, Region, Span
 from .topology import Topology, flat_exchange
 
 # Values in a slice. On the CPU a slice is coded while others are on the wire, and a smaller one
@@ -53,6 +53,7 @@ class Planner:
         self._dtype, self._device = dtype, device
         self._slice = CPU_SLICE if device.type == "cpu" else DEVICE_SLICE
         self._streams = 0
+        self._memories: dict[Hashable, Memories] = {}
 
     def exact_mean(self, numel: int, divisor: float) -> Plan:
         return Plan([[AllReduce(numel, self._dtype.itemsize, self._topology.size, divisor)]])
@@ -95,14 +96,13 @@ class Planner:
     def _chain(self, exchange: str, team: Team, layout: Layout, divisor: float) -> list[Hop]:
         """The compressed mean of one slice over a team."""
         if exchange == "all_gather":
-            return [self._all_gather(team, Coded(self._coder, layout), divisor)]
+            return [self._all_gather(team, self._coded(layout, "gradients"), divisor)]
         size = len(team.members)
         owners = min(max(self._coder.codec.frame_size(layout) // MIN_SHARD_BYTES, 1), size)
         layouts = layout.interleave(owners)
         nothing = [self._plain([])] * (size - owners)
-        # Means have a λ of their own, hence parcels of their own.
-        shards: list[Parcel] = [*(Coded(self._coder, each) for each in layouts), *nothing]
-        means: list[Parcel] = [*(Coded(self._coder, each) for each in layouts), *nothing]
+        shards: list[Parcel] = [*(self._coded(each, "gradients") for each in layouts), *nothing]
+        means: list[Parcel] = [*(self._coded(each, "means") for each in layouts), *nothing]
         return [self._scatter(team, shards, shards[team.me], divisor), self._gather(team, means)]
 
     def _hierarchical(self, sizes: Sequence[int], divisor: float) -> list[list[Hop]]:
@@ -149,7 +149,7 @@ class Planner:
         parcels: list[Parcel] = [self._plain(spans)]
         if self._pays(layout):
             parts = layout.interleave(min(count, self._slices(layout.numel)))
-            parcels = [Coded(self._coder, part) for part in parts]
+            parcels = [self._coded(part, tuple(spans)) for part in parts]
         return parcels + [self._plain([])] * (count - len(parcels))
 
     def _all_gather(self, team: Team, parcel: Parcel, divisor: float) -> Swap:
@@ -184,6 +184,10 @@ class Planner:
         stream = (self._topology.first_global_rank + team.members[0]) << 32 | self._streams
         self._streams += len(outgoing)
         return Swap(team, outgoing, incoming, divisor, stream, counted)
+
+    def _coded(self, layout: Layout, kind: Hashable) -> Coded:
+        """Frames of one kind are interleaved parts of one whole, and share the cached λ."""
+        return Coded(self._coder, layout, self._memories.setdefault(kind, {}))
 
     def _plain(self, spans: Sequence[Span]) -> Plain:
         return Plain([Region(*span) for span in spans], self._dtype)

@@ -25,7 +25,7 @@ class SideStream:
         self._group, self._device = group, device
         self._module = torch.get_device_module(device)
         # A high priority, or the rest of the backward pass would keep frames from the wire.
-        self._stream = (
+        self._stream: Any = (
             torch.cpu.Stream() if device.type == "cpu" else self._module.Stream(device, priority=-1)
         )
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import PrefixStore
 from torch.futures import Future
 
 from .hops import Call
@@ -39,7 +40,7 @@ def gloo_timeout(group: dist.ProcessGroup, device: torch.device) -> timedelta | 
 class Worker:
     def __init__(self, group: dist.ProcessGroup, name: str, timeout: timedelta) -> None:
         """`name` is the same on all ranks, and new to the group."""
-        store = dist.PrefixStore(name, dist.distributed_c10d._get_process_group_store(group))
+        store = PrefixStore(name, dist.distributed_c10d._get_process_group_store(group))
         self._wire: Any = dist.ProcessGroupGloo(store, group.rank(), group.size(), timeout)
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._unfinished: deque[Future[torch.Tensor]] = deque()
@@ -52,9 +53,11 @@ class Worker:
 
     def submit(self, plan: Plan, call: Call) -> Future[torch.Tensor]:
         future: Future[torch.Tensor] = Future()
-        self._jobs.put((plan, call, future))
         # DDP cannot read an error that was set from Python, only one that a callback raised.
-        return future.then(Future.wait)
+        # It is added first, so that it never runs on this thread, where it could swallow Ctrl-C.
+        result = future.then(Future.wait)
+        self._jobs.put((plan, call, future))
+        return result
 
     def close(self) -> None:
         """End the thread once it has done what was submitted."""
@@ -110,10 +113,12 @@ class Worker:
 
     def _hang_up(self) -> None:
         """Gloo has no abort, but a wait that times out closes all of its connections."""
-        if wire := self._wire:
+        if (wire := self._wire) is None:
+            return
+        # Any peer will do whose connection is still open.
+        for peer in set(range(wire.size())) - {wire.rank()}:
             with contextlib.suppress(RuntimeError):
-                peer = (wire.rank() + 1) % wire.size()
-                wire.recv([torch.empty(1)], peer, 0).wait(timedelta(milliseconds=1))
+                wire.recv([torch.empty(1, device="cpu")], peer, 0).wait(timedelta(milliseconds=1))
 
 
 @atexit.register
