@@ -61,6 +61,12 @@ def code_words(blocks: int, classes: int) -> int:
     return -(-blocks // (32 // code_width(classes)))
 
 
+def packed_shape(numel: int, words: int) -> tuple[int, int]:
+    """A packed frame sends one value of every so many, in so many bits."""
+    stride = -(-numel // (16 * words))
+    return stride, min(32 // -(-numel // (stride * words)), 16)
+
+
 def narrowing_noise(key: int) -> Noise:
     """What a receiver rounds its fp32 sum to 16 bits with, given the first frame's key."""
     return Noise(key, 0x16B175)

@@ -9,7 +9,7 @@ import math
 import torch
 
 from ..backends import wire
-from ..backends.interface import STATS_EXPONENT, Blocks, Written
+from ..backends.interface import STATS_EXPONENT, Blocks, Written, on_host
 from ..backends.reference import scaling
 from ..backends.reference.noise import mix, uniform
 from ..backends.wire import HEADER_BYTES, PACKED_HEADER, Noise
@@ -20,9 +20,8 @@ class _Geometry:
         self.words = (size - HEADER_BYTES) // 4
         if self.words < 1:
             raise wire.damaged("it ends early")
-        self.stride = -(-numel // (16 * self.words))
+        self.stride, width = wire.packed_shape(numel, self.words)
         self.sent = -(-numel // self.stride)
-        width = min(32 // -(-self.sent // self.words), 16)
         self.shifts = width * torch.arange(32 // width)
         self.mask = (1 << width) - 1
         self.top = self.mask >> 1  # codes 0 to 2·top stand for the levels -top to top
@@ -30,6 +29,7 @@ class _Geometry:
         self.places = groups * self.stride + mix(mix(groups + key) ^ key) % self.stride
 
 
+@on_host
 def write(x: torch.Tensor, blocks: Blocks, key: int, noise: Noise, frame: torch.Tensor) -> Written:
     values = x[blocks.positions()]
     peak = float(values.double().abs().max())
@@ -61,6 +61,7 @@ def write(x: torch.Tensor, blocks: Blocks, key: int, noise: Noise, frame: torch.
     return Written(len(frame), unit * error, unit * energy)
 
 
+@on_host
 def add(
     frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
 ) -> None:
