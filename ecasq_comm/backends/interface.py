@@ -1,14 +1,17 @@
 """What a back end provides, and the data that passes between it and the codec."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
-from typing import Protocol, runtime_checkable
+from functools import cached_property, wraps
+from typing import ParamSpec, Protocol, TypeVar, runtime_checkable
 
 import torch
 
 from .wire import BLOCK, Noise
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,19 @@ class Blocks:
         return torch.arange(BLOCK, device=self.lengths.device) < self.lengths[:, None]
 
 
+def on_host(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """For torch code that must make its tensors on the CPU, whatever the default device is."""
+
+    @wraps(function)
+    def pinned(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        if torch.empty(0).is_cpu:
+            return function(*args, **kwargs)
+        with torch.device("cpu"):
+            return function(*args, **kwargs)
+
+    return pinned
+
+
 class Total(IntEnum):
     """Indices into a frame's running sums."""
 
@@ -80,6 +96,7 @@ class Classes:
     blocks: Sequence[int]
     symbols: Sequence[int]  # values to code, with each block padded to whole rows of lanes
     samples: Sequence[int]  # how many of those the histogram has seen
+    means: Sequence[float]  # their mean magnitude, in units of the scale
     finite: bool  # no block holds inf or NaN
 
 

@@ -16,8 +16,7 @@ from .rate import policy_for
 
 MIN_BITS, MAX_BITS = 0.5, 8.0
 MAX_VALUES = 2**31 - 1  # in one frame, whose offsets are 32 bits wide
-# A budget below TINY bytes is raised towards it, by at most ALLOWANCE.
-TINY, ALLOWANCE = 256, 64
+TINY, ALLOWANCE = 2048, 64  # a frame of up to TINY values gets ALLOWANCE bytes over its budget
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,7 @@ class Memory:
 def budget_bytes(numel: int, bits: float) -> int:
     if numel > MAX_VALUES:
         raise ValueError(f"a frame holds at most {MAX_VALUES:,} values, got {numel:,}: split them")
-    size = int(bits * numel / 8)
-    return max(size, min(size + ALLOWANCE, TINY)) // 4 * 4
+    return (int(bits * numel / 8) + ALLOWANCE * (numel <= TINY)) // 4 * 4
 
 
 def check_dtype(dtype: torch.dtype) -> None:

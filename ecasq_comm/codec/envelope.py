@@ -26,7 +26,7 @@ def compress(
 ) -> torch.Tensor:
     """An unbiased, self-describing frame of `x`: 1-D uint8, on the device of `x`.
 
-    The frame has at most `bits` · n / 8 bytes, plus up to 64 where that is under 256. Equal seeds
+    The frame has at most `bits` · n / 8 bytes, plus 64 where n is at most 2,048. Equal seeds
     round alike, so use a new one for each frame whose error should be independent.
     """
     codec = Codec(bits, backend)

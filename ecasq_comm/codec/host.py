@@ -34,7 +34,9 @@ class HostDriver:
     ) -> None:
         if not x.is_cpu:
             updated = [tensor.cpu() for tensor in (rate, totals, frame)]
-            self.encode(x[blocks.positions()].cpu(), _on_host(blocks), policy, key, noise, *updated)
+            self.encode(
+                x[blocks.positions()].cpu(), _compact_copy(blocks), policy, key, noise, *updated
+            )
             for tensor, update in zip((rate, totals, frame), updated, strict=True):
                 tensor.copy_(update)
             return
@@ -87,7 +89,7 @@ class HostDriver:
     ) -> None:
         if not out.is_cpu:
             values = torch.empty(blocks.numel, dtype=out.dtype, device="cpu")
-            self.decode(frames.cpu(), _on_host(blocks), values, weight, check)
+            self.decode(frames.cpu(), _compact_copy(blocks), values, weight, check)
             out[blocks.positions()] = values.to(out.device)
             return
         total, targets = out, blocks
@@ -110,5 +112,5 @@ def _for_attempt(noise: Noise, attempt: int) -> Noise:
     return replace(noise, high=noise.high ^ attempt) if attempt else noise
 
 
-def _on_host(blocks: Blocks) -> Blocks:
+def _compact_copy(blocks: Blocks) -> Blocks:
     return Blocks(blocks.offsets.cpu(), blocks.lengths.cpu(), blocks.numel, blocks.numel)

@@ -6,6 +6,7 @@ frame takes the lowest rung that fits, and spends what is left on the rung below
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -25,25 +26,29 @@ from ..backends.margins import (
 from ..backends.wire import MAX_RUNG, MIN_RUNG, RUNGS_PER_OCTAVE
 
 # Adam rescales every coordinate, so a quiet class matters although it adds little to the error of
-# the whole. These rungs keep it at about 0.6 of the budget.
+# the whole. These rungs keep it at a half to two thirds of the budget.
 _CAP_BITS = (0.5, 1.0, 2.0, 3.0, 4.0, 8.0)
-_CAP_RUNGS = (32, 22, 9, 0, -8, -32)
+_CAP_RUNGS = (33, 24, 13, 2, -8, -30)
 # The rung at which typical values meet a budget.
 _GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
 
 PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
-WIDE_FROM = 512  # blocks; with fewer, 64 lane states would cost over 0.012 bit a value
+WIDE_FROM = 131_072  # values; with fewer, 64 lane states would cost over 0.012 bit each
 CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
+RIPPLE = 0.15  # bits a value by which a finer rung can be the cheaper one
+LOOK_BACK = 8  # rungs
 
 
 @lru_cache(maxsize=1024)
 def policy_for(bits: float, size: int, blocks: int, refine: bool, time_share: bool) -> Policy:
+    values = 8 * size / bits
+    narrow, wide = wire.LANE_COUNTS  # a block is padded to whole rows, so short ones want few lanes
     return Policy(
-        lanes=wire.LANE_COUNTS[blocks >= WIDE_FROM],
+        lanes=wide if values >= max(WIDE_FROM, 2 * wide * blocks) else narrow,
         max_classes=max(1, min(size // 64, wire.MAX_CLASSES)),
         cap=round(float(np.interp(bits, _CAP_BITS, _CAP_RUNGS))),
         first_guess=float(np.interp(bits, _CAP_BITS, _GUESS_RUNGS)),
-        packed=size < PACKED_BELOW,
+        packed=size < PACKED_BELOW or values < narrow * blocks,
         refine=refine,
         time_share=time_share,
     )
@@ -79,11 +84,17 @@ class Ladder:
         fixed += 4 * wire.code_words(blocks, count) + chunks * (4 + 3 * policy.lanes)
         self._overhead = 8 * fixed + CODER_LOSS * self._symbols + self.margin
         # The cached λ is a rung of the average block, which no change of scale or outlier moves.
-        lifted = sum(n * lift for n, lift in zip(classes.blocks, self._lifts, strict=True))
-        self.average_lift = lifted / max(active, 1)
+        within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
+        lifts = [lift - RUNGS_PER_OCTAVE * w for lift, w in zip(self._lifts, within, strict=True)]
+        self.average_lift = sum(map(operator.mul, classes.blocks, lifts)) / max(active, 1)
+        self._ripple = RIPPLE * self._symbols + 128 * count  # tables gain and lose entries, too
 
     def search(self, budget: float, start: int) -> int | None:
-        """The lowest rung that fits, or None. `start` only decides how soon it is found."""
+        """The lowest rung that fits, or None.
+
+        `start` only decides how soon it is found, except for data of a few distinct values. Those
+        are cheap on any rung that happens to have levels beside them, so several searches fit.
+        """
         over, under = self._lowest - 1, MAX_RUNG + 1
         rung, stride = start, 1
         while under - over > 1:
@@ -96,6 +107,12 @@ class Ladder:
                 leap = max(int(abs(surplus) * RUNGS_PER_OCTAVE / self._symbols), stride)
                 rung += leap if surplus > 0 else -leap
                 stride += 1 + stride // 2 if len(self._quotes) > BRACKET else 0
+        # Prices fall along the ladder only on the whole, so look a little further for one that fits.
+        for rung in range(over, max(over - LOOK_BACK, self._lowest - 1), -1):
+            surplus = self._quote(rung).bits - budget
+            if surplus > self._ripple:
+                break
+            under = rung if surplus <= 0 else under
         return under if under <= MAX_RUNG else None
 
     def plan(self, rung: int, budget: float) -> Plan:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from ..interface import STATS_EXPONENT, Blocks, Classes, Plan, Policy, Prices, Written
+from ..interface import STATS_EXPONENT, Blocks, Classes, Plan, Policy, Prices, Written, on_host
 from ..wire import BLOCK, MANTISSAS, MAX_EXPONENT, NAN_BLOCK, TOTAL, Noise
 from . import body, rans, scaling
 from .noise import checksum, uniform
@@ -20,14 +20,17 @@ class ReferenceBackend:
     def __str__(self) -> str:
         return "plain torch"
 
+    @on_host
     def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Classes:
         self._survey, self._policy, self._key = survey(x, blocks, policy, key), policy, key
         return self._survey.classes
 
+    @on_host
     def price(self, rungs: Sequence[int]) -> Prices:
         designs = design(self._survey, rungs, self._policy.refine)
         return Prices([bits for _, bits in designs], [16 * len(t.symbols) for t, _ in designs])
 
+    @on_host
     def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
         preamble = self._preamble(plan)
         order, assigned = preamble.schedule()
@@ -74,6 +77,7 @@ class ReferenceBackend:
             policy.lanes, self._key, plan.weight, plan.chunk_blocks, exponents, tables, found.codes
         )
 
+    @on_host
     def add(
         self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
     ) -> None:
@@ -92,6 +96,7 @@ class ReferenceBackend:
                     terms[order[mine]] = scaling.restore(levels[mine].to(total), factor, exponent)
         scaling.accumulate(total, blocks.positions(), terms[blocks.filled()], first)
 
+    @on_host
     def narrow(self, total: torch.Tensor, blocks: Blocks, noise: Noise, out: torch.Tensor) -> None:
         draws = uniform(noise, torch.arange(blocks.blocks))[blocks.filled()]
         out[blocks.positions()] = scaling.narrow(total, draws, out.dtype)

@@ -13,6 +13,8 @@ from .scaling import normalize
 # counts as zero) to 2^8. One such histogram serves every rung.
 BINS = 320
 LOWEST_OCTAVE = -12
+FIRST_BIN = (1023 + LOWEST_OCTAVE) << 4  # as the top 16 bits of an fp64 number
+EDGES = ((FIRST_BIN + torch.arange(BINS + 1, device="cpu")) << 48).view(torch.float64)
 # Each block lends the histogram one run of values, of the least length that reaches both counts.
 CLASS_SAMPLES = 4096
 FRAME_SAMPLES = 65536
@@ -51,7 +53,9 @@ def survey(x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Survey:
         samples.append(max(len(sample), 1))
         peaks.append(float(values[members].abs().max()))
         histograms.append(_histogram(sample))
-    classes = Classes(exponents, counts, symbols, samples, bool((codes != NAN_BLOCK).all()))
+    middles = (EDGES[:-1] + EDGES[1:]) / 2
+    means = [float((h * middles).sum()) / n for h, n in zip(histograms, samples, strict=True)]
+    classes = Classes(exponents, counts, symbols, samples, means, bool((codes != NAN_BLOCK).all()))
     return Survey(classes, codes, values, coded, peaks, histograms)
 
 

@@ -10,7 +10,7 @@ import torch
 from ..wire import CELLS_PER_STEP, CORE, PRECISION, TOTAL
 from . import levels
 from .scaling import cell_size, cells_per_unit
-from .survey import BINS, LOWEST_OCTAVE, Survey
+from .survey import BINS, EDGES, FIRST_BIN, Survey
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,14 @@ def _beyond(
     histogram: torch.Tensor, rung: int, cells: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """`excess` and `above` of each sign at `cells`, taking values to be spread evenly in a bin."""
-    first = (1023 + LOWEST_OCTAVE) << 4
-    edges = ((first + torch.arange(BINS + 1)) << 48).view(torch.float64)
     # Counts and edges have few enough bits for these sums to be exact in any order.
-    moments = torch.stack([histogram, histogram * ((edges[:-1] + edges[1:]) / 2)])
+    moments = torch.stack([histogram, histogram * ((EDGES[:-1] + EDGES[1:]) / 2)])
     counts, sums = moments.sum(-1, keepdim=True) - moments.cumsum(-1)
 
-    y = (cells.double() * cell_size(rung)).clamp(max=float(edges[-1]))
-    bins = ((y.view(torch.int64) >> 48) - first).clamp(0, BINS - 1)
-    low, high = torch.maximum(y, edges[bins]), edges[bins + 1]
-    part = histogram[:, bins] * ((high - low) / (high - edges[bins]))
+    y = (cells.double() * cell_size(rung)).clamp(max=float(EDGES[-1]))
+    bins = ((y.view(torch.int64) >> 48) - FIRST_BIN).clamp(0, BINS - 1)
+    low, high = torch.maximum(y, EDGES[bins]), EDGES[bins + 1]
+    part = histogram[:, bins] * ((high - low) / (high - EDGES[bins]))
     excess = (sums[:, bins] - y * counts[:, bins]) + part * ((high + low) / 2 - y)
     return excess / torch.tensor(cell_size(rung), dtype=torch.float64), counts[:, bins] + part
 

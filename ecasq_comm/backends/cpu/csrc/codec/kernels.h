@@ -10,6 +10,9 @@ constexpr int kStreamSlack = 16;
 // A block moves at most one word for each value's symbol and one for its raw bits.
 constexpr int kBlockWords = 2 * kBlock;
 
+// The histogram, as in backends/reference/survey.py.
+constexpr int kBins = 320, kLowestOctave = -12, kShortestRun = 16;
+
 struct BlockScale {
   float sum, peak;  // of magnitudes; the peak is NaN if any value is
 };
@@ -61,6 +64,7 @@ struct HalfLine {
 struct Kernels {
   const char* name;
   BlockScale (*scan)(const float* x);
+  void (*bin)(const float* run, float scale, int32_t* slots);
   void (*widen)(const uint16_t* x, Dtype dtype, float* out);
   void (*narrow)(const float* x, Dtype dtype, Draws draws, uint16_t* out);
   void (*shortest_paths)(const HalfLine& line, int need, float charge, float* best, int* previous);

@@ -45,11 +45,13 @@ auto survey(Encoder& encoder, const View& x, int lanes, int max_classes, bool re
             int threads) {
   const Survey& found = encoder.survey(x.blocks, lanes, max_classes, refine, key, threads);
   Integers exponents, blocks, symbols, samples;
+  std::vector<double> means;
   for (const ScaleClass& each : found.classes) {
     exponents.push_back(each.exponent), blocks.push_back(each.blocks);
     symbols.push_back(each.symbols), samples.push_back(each.samples);
+    means.push_back(each.mean);
   }
-  return std::make_tuple(exponents, blocks, symbols, samples, found.finite);
+  return std::make_tuple(exponents, blocks, symbols, samples, means, found.finite);
 }
 
 auto price(Encoder& encoder, const std::vector<int>& rungs) {

@@ -6,7 +6,6 @@ namespace ecasq {
 namespace {
 
 constexpr int64_t kClassSamples = 4096, kFrameSamples = 65536;
-constexpr int kShortestRun = 16;
 constexpr int kExponentBias = 1100;  // frexp of a mean lies in [-1081, 1024]
 
 struct Scale {
@@ -28,13 +27,20 @@ Scale scan_doubles(const double* x) {
   return {sums[0], std::isnan(sums[0]) ? sums[0] : *std::max_element(peaks, peaks + 16)};
 }
 
-Scale scan_block(const Blocks& blocks, const Kernels& kernels, size_t block) {
+int run_start(size_t block, uint32_t key, int run) {
+  return int(mix(uint32_t(block) + key) * run) & (kBlock - 1);
+}
+
+Scale scan_block(const Blocks& blocks, const Kernels& kernels, size_t block, uint32_t key,
+                 float* run) {
   if (blocks.dtype == Dtype::kFloat64) {
     double spare[kBlock];
     return scan_doubles(blocks.padded(block, spare));
   }
   alignas(64) float spare[kBlock];
-  const BlockScale scale = kernels.scan(blocks.floats(block, kernels, spare));
+  const float* values = blocks.floats(block, kernels, spare);
+  const BlockScale scale = kernels.scan(values);
+  std::copy_n(values + run_start(block, key, kShortestRun), kShortestRun, run);
   return {scale.sum, scale.peak};
 }
 
@@ -66,7 +72,7 @@ Normalizer::Normalizer(const Blocks& blocks, const Kernels& kernels, int exponen
     : blocks_(blocks),
       kernels_(kernels),
       power_(-exponent),
-      direct_(blocks.dtype != Dtype::kFloat64 && std::abs(exponent) <= 126) {}
+      direct_(blocks.dtype != Dtype::kFloat64 && std::abs(exponent) <= 100) {}
 
 const float* Normalizer::values(size_t block) {
   if (direct_) return blocks_.floats(block, kernels_, spare_);
@@ -83,10 +89,11 @@ void Survey::take(const Blocks& blocks, const Kernels& kernels, int lanes, int m
                   uint32_t key, int threads) {
   peaks_.resize(blocks.count);
   exponents_.resize(blocks.count);
+  runs_.resize(blocks.count * kShortestRun);
   parallel_ranges(blocks.count, threads, [&](size_t begin, size_t end) {
     for (size_t b = begin; b < end; ++b) {
       fetch(blocks, std::min(b + 3, end - 1), 0, kBlock);
-      const Scale scale = scan_block(blocks, kernels, b);
+      const Scale scale = scan_block(blocks, kernels, b, key, &runs_[b * kShortestRun]);
       peaks_[b] = scale.peak;
       exponents_[b] = int16_t(is_coded(scale.peak) ? exponent_of(scale, blocks.lengths[b]) : 0);
     }
@@ -145,27 +152,25 @@ void Survey::sample(const Blocks& blocks, const Kernels& kernels, int lanes, uin
          (scale_class.blocks * run < kClassSamples || active * run < kFrameSamples)) {
     run *= 2;
   }
-  const uint32_t runs = kBlock / run;
-  const auto run_start = [&](uint32_t block) { return int(mix(block + key) & (runs - 1)) * run; };
-
-  uint32_t counts[2 * (kBins + 1)] = {};  // by bin and sign; bin 0 takes what counts as zero
+  uint32_t counts[2 * (kBins + 1)] = {};
   Normalizer normalizer(blocks, kernels, scale_class.exponent);
   const float scale = normalizer.scale();
+  const bool kept = run == kShortestRun && normalizer.direct();
   const size_t end = schedule.bounds[index + 1];
   for (size_t i = schedule.bounds[index]; i < end; ++i) {
-    const uint32_t block = schedule.order[i], later = schedule.order[std::min(i + 12, end - 1)];
-    fetch(blocks, later, run_start(later), kShortestRun);
-    fetch(blocks, later, run_start(later) + kShortestRun - 1, 1);
-    const int start = run_start(block);
-    const int stop = std::min(start + run, round_up(blocks.lengths[block], lanes));
-    const float* values = normalizer.values(block);
-    for (int place = start; place < stop; place += kShortestRun) {
+    const size_t block = schedule.order[i], later = schedule.order[std::min(i + 8, end - 1)];
+    if (kept) {
+      __builtin_prefetch(&runs_[later * kShortestRun + kShortestRun - 1]);
+      __builtin_prefetch(&runs_[later * kShortestRun]);
+    } else {
+      fetch(blocks, later, run_start(later, key, run), run);
+    }
+    const int start = run_start(block, key, run);
+    const int count = std::min(run, round_up(blocks.lengths[block], lanes) - start);
+    const float* values = kept ? &runs_[block * kShortestRun] : normalizer.values(block) + start;
+    for (int place = 0; place < count; place += kShortestRun) {
       int32_t slots[kShortestRun];
-      for (int k = 0; k < kShortestRun; ++k) {
-        const uint32_t bits = bits_as<uint32_t>(values[place + k] * scale);
-        const int bin = int(bits >> 19 & 0xFFF) - ((127 + kLowestOctave) << 4) + 1;
-        slots[k] = 2 * std::clamp(bin, 0, kBins) + int(bits >> 31);
-      }
+      kernels.bin(values + place, scale, slots);
       for (int32_t slot : slots) ++counts[slot];
       scale_class.samples += kShortestRun;
     }
@@ -182,6 +187,7 @@ void Survey::sample(const Blocks& blocks, const Kernels& kernels, int lanes, uin
       count += histogram.counts[bin];
       sum += histogram.counts[bin] * ((bin_edge(bin) + bin_edge(bin + 1)) / 2);
     }
+    scale_class.mean += sum / double(scale_class.samples);
   }
 }
 

@@ -5,9 +5,6 @@
 
 namespace ecasq {
 
-constexpr int kBins = 320;
-constexpr int kLowestOctave = -12;
-
 struct Histogram {
   uint32_t counts[kBins];
   double later_counts[kBins], later_sums[kBins];  // over the bins above each one
@@ -20,6 +17,7 @@ inline double bin_edge(int bin) {
 struct ScaleClass {
   int exponent;
   int64_t blocks, symbols, samples;
+  double mean;         // of the samples' magnitudes, in units of the scale
   float peak;          // in units of the scale
   Histogram signs[2];  // positive values, then negative ones
 };
@@ -29,13 +27,14 @@ class Normalizer {
  public:
   Normalizer(const Blocks& blocks, const Kernels& kernels, int exponent);
   const float* values(size_t block);
+  bool direct() const { return direct_; }
   float scale() const { return direct_ ? float(power_.first * power_.second) : 1.0f; }
 
  private:
   const Blocks& blocks_;
   const Kernels& kernels_;
   Power power_;
-  bool direct_;  // the scale is itself a float
+  bool direct_;  // the scale is a float, also when multiplied by a number of cells
   alignas(64) float spare_[kBlock];
 };
 
@@ -55,6 +54,7 @@ class Survey {
 
   std::vector<double> peaks_;
   std::vector<int16_t> exponents_;
+  std::vector<float> runs_;  // each block's shortest run, kept while the scan has it in cache
 };
 
 }  // namespace ecasq

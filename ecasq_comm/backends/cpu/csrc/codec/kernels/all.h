@@ -5,5 +5,5 @@
 #include "values.h"
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name, scan, widen, narrow, shortest_paths, encode, spread, decode, add, checksum};
+  return {name, scan, bin, widen, narrow, shortest_paths, encode, spread, decode, add, checksum};
 }

@@ -27,7 +27,8 @@ inline void decode_rows(const DecodeTable& table, int count, DecodeLanes& lanes,
   for (int row = 0; row < count; row += kLanes) {
     prefetch(ahead, row, kLanes);
     through_memory(slots);
-    I widest = {};
+    // Two passes, as one would make each vector's chain too long for the processor to overlap.
+    I widest = {}, states[kLanes / kWidth];
 #pragma GCC unroll 16
     for (int lane = 0; lane < kLanes; lane += kWidth) {
       const I entry = gather(table.slots, slots + lane), symbol = entry >> 24;
@@ -35,7 +36,12 @@ inline void decode_rows(const DecodeTable& table, int count, DecodeLanes& lanes,
       widest = larger(widest, magnitude(symbol));
       const I frequency = (entry >> kPrecision) & (kTotal - 1);
       const I quotient = load<I>(lanes.states + lane) >> kPrecision;
-      keep(lane, refill(frequency * quotient + (entry & (kTotal - 1)), cursor));
+      states[lane / kWidth] = frequency * quotient + (entry & (kTotal - 1));
+    }
+    through_memory(slots);
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; lane += kWidth) {
+      keep(lane, refill(states[lane / kWidth], cursor));
     }
     if (!any_greater(widest, kCore)) continue;
 

@@ -23,39 +23,51 @@ inline void round_far(Scaled& scaled, int i, Draws draws, F& error) {
   store(scaled.widths + i, width);
   store(scaled.raws + i, less_one & (((I{} + 1) << width) - 1));
   store(scaled.cells + i, far ? to_float(signed_symbol) : cells);
-  store(scaled.entries + i, far ? signed_symbol & 255 : load<I>(scaled.entries + i));
+  store(scaled.entries + i, far ? signed_symbol : load<I>(scaled.entries + i));
 }
 
 // x / f · kTotal + x % f + start. The quotient is below 2^19, so in floats it is off by far less
 // than a half, and the nearest integer is the true one or the next.
-inline I push(I x, I frequency, I start, uint16_t*& cursor) {
-  x = spill(x, (frequency << (31 - kPrecision)) - 1, cursor);
-  const U quotient = U(round_nearest(to_float(x) / to_float(frequency)));
-  const I rest = I(U(x) - quotient * U(frequency));
-  const U state = (quotient << kPrecision) + U(rest + start);
-  return I(rest < 0 ? state + U(frequency - kTotal) : state);
+inline I push(I x, I quotient, I frequency, I start) {
+  const I rest = I(U(x) - U(quotient) * U(frequency));
+  return I((U(quotient) << kPrecision) + U(rest + start) + U((rest >> 31) & (frequency - kTotal)));
 }
 
+// Returns the mask of vectors that have a lane beyond kCore.
 template <int kLanes>
-inline void encode_rows(const float* x, int count, float scale, const EncodeTable& table,
+inline uint64_t scale_rows(const float* x, int count, float factor, Scaled& scaled, F& energy) {
+  constexpr int kCoreSquared = (127 + 12) << 23;  // as a float's bits
+  static_assert(kCore * kCore == 1 << 12);
+  uint64_t far = 0;
+  for (int row = 0; row < count; row += kLanes) {
+    F squares[kLanes / kWidth], sum = {};
+    I largest = {};
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; lane += kWidth) {
+      const F cells = load<F>(x + row + lane) * factor, square = cells * cells;
+      store(scaled.cells + row + lane, cells);
+      store(scaled.entries + row + lane, round_down(cells));
+      sum += squares[lane / kWidth] = square;
+      largest = larger(largest, I(square));
+    }
+    energy += sum;
+    if (!any_greater(largest, kCoreSquared)) continue;
+#pragma GCC unroll 16
+    for (int v = 0; v < kLanes / kWidth; ++v) {
+      far |= uint64_t{any_greater(I(squares[v]), kCoreSquared)} << (row / kWidth + v);
+    }
+  }
+  return far;
+}
+
+// A row goes through short passes, as one long chain would not overlap with its neighbours'.
+template <int kLanes>
+inline void encode_rows(const float* x, int count, float factor, const EncodeTable& table,
                         Draws draws, EncodeLanes& lanes, const void* ahead) {
   constexpr int kVectors = kLanes / kWidth;
   Scaled scaled;
   F error = load<F>(lanes.error), energy = load<F>(lanes.energy);
-  const float cells_per_unit = table.cells_per_unit;
-  uint64_t far = 0;
-  for (int row = count - kLanes; row >= 0; row -= kLanes) {
-    F squares = {};
-#pragma GCC unroll 16
-    for (int i = row + kLanes - kWidth; i >= row; i -= kWidth) {
-      const F cells = load<F>(x + i) * scale * cells_per_unit, square = cells * cells;
-      store(scaled.cells + i, cells);
-      store(scaled.entries + i, round_down(cells) & 255);
-      squares += square;
-      far = 2 * far + any_greater(I(square), bits_as<int>(float(kCore * kCore)));
-    }
-    energy += squares;
-  }
+  const uint64_t far = scale_rows<kLanes>(x, count, factor, scaled, energy);
   for (uint64_t left = far; left; left &= left - 1) {
     round_far(scaled, __builtin_ctzll(left) * kWidth, draws, error);
   }
@@ -71,9 +83,10 @@ inline void encode_rows(const float* x, int count, float scale, const EncodeTabl
       const I state = spill(load<I>(lanes.states + lane), (I{} + 0x7FFFFFFF) >> width, cursor);
       store(lanes.states + lane, (state << width) | load<I>(scaled.raws + row + lane));
     }
-    alignas(64) int32_t frequencies[kLanes], starts[kLanes];
-    for (int lane = 0; lane < kLanes; lane += kWidth) {
-      const int i = row + lane;
+    I frequencies[kVectors], starts[kVectors], states[kVectors], quotients[kVectors];
+#pragma GCC unroll 16
+    for (int v = 0; v < kVectors; ++v) {
+      const int i = row + v * kWidth;
       I pair, place;
       gather(table.cells, scaled.entries + i, pair, place);
       const F gap = to_float(place & 255);
@@ -81,13 +94,20 @@ inline void encode_rows(const float* x, int count, float scale, const EncodeTabl
       error += distance * (gap - distance);
       const I up = to_float(draw(draws, i)) * gap < distance * 0x1p24f;
       const I lower_frequency = pair & 0xFFFF;
-      store(frequencies + lane, up ? pair >> 16 : lower_frequency);
-      store(starts + lane, ((place >> 8) & 0xFFFF) - (lower_frequency & ~up));
+      frequencies[v] = up ? pair >> 16 : lower_frequency;
+      starts[v] = ((place >> 8) & 0xFFFF) - (lower_frequency & ~up);
     }
-    for (int lane = kLanes - kWidth; lane >= 0; lane -= kWidth) {
-      const I state = load<I>(lanes.states + lane);
-      store(lanes.states + lane,
-            push(state, load<I>(frequencies + lane), load<I>(starts + lane), cursor));
+    through_memory(scaled.entries);
+#pragma GCC unroll 16
+    for (int v = kVectors - 1; v >= 0; --v) {
+      const I most = (frequencies[v] << (31 - kPrecision)) - 1;
+      states[v] = spill(load<I>(lanes.states + v * kWidth), most, cursor);
+      quotients[v] = round_nearest(to_float(states[v]) / to_float(frequencies[v]));
+    }
+    through_memory(scaled.entries);
+#pragma GCC unroll 16
+    for (int v = kVectors - 1; v >= 0; --v) {
+      store(lanes.states + v * kWidth, push(states[v], quotients[v], frequencies[v], starts[v]));
     }
   }
   lanes.cursor = cursor;
@@ -97,7 +117,6 @@ inline void encode_rows(const float* x, int count, float scale, const EncodeTabl
 
 void encode(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
             EncodeLanes& lanes, const void* ahead) {
-  if (lanes.lanes == kMaxLanes)
-    return encode_rows<kMaxLanes>(x, count, scale, table, draws, lanes, ahead);
-  encode_rows<16>(x, count, scale, table, draws, lanes, ahead);
+  const auto rows = lanes.lanes == kMaxLanes ? encode_rows<kMaxLanes> : encode_rows<16>;
+  rows(x, count, scale * table.cells_per_unit, table, draws, lanes, ahead);
 }

@@ -33,7 +33,7 @@ inline I gather(const int32_t* table, const int32_t* at) {
 
 inline void gather(const CellEntry* table, const int32_t* at, I& low, I& high) {
   const auto word = [&](int lane, int half) {
-    return load<int32_t>(reinterpret_cast<const uint8_t*>(table + at[lane]) + 4 * half);
+    return load<int32_t>(reinterpret_cast<const uint8_t*>(table + uint8_t(at[lane])) + 4 * half);
   };
   low = I{word(0, 0), word(1, 0), word(2, 0), word(3, 0)};
   high = I{word(0, 1), word(1, 1), word(2, 1), word(3, 1)};

@@ -24,6 +24,15 @@ BlockScale scan(const float* x) {
           bits_as<float>(larger(larger(peak[0], peak[2]), larger(peak[1], peak[3])))};
 }
 
+// Slots are 2 · (bin + 1) + sign, and the first two take what counts as zero.
+void bin(const float* run, float scale, int32_t* slots) {
+  for (int i = 0; i < kShortestRun; i += kWidth) {
+    const F y = load<F>(run + i) * scale;
+    const I place = larger((magnitude_bits(y) >> 19) - ((127 + kLowestOctave) << 4) + 1, I{});
+    store(slots + i, 2 * (place < kBins ? place : I{} + kBins) + I(U(y) >> 31));
+  }
+}
+
 void widen(const uint16_t* x, Dtype dtype, float* out) {
   for (int i = 0; i < kBlock; i += kWidth) {
     const H half = load<H>(x + i);
