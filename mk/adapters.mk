@@ -1,0 +1,5 @@
+.PHONY: bench-frameworks
+
+bench-frameworks: $(EXTRAS) ## bits sent and loss under DeepSpeed, FSDP2 and the trainers, against stock
+	$(PYTHON) -m pytest tests/hooks -k bytes_fall_and_the_loss_holds -vs 2>&1 \
+		| grep -oE '^tests/hooks/[^ ]+|bits sent .*|[0-9]+ (passed|failed).*'
