@@ -9,6 +9,7 @@ import json
 import re
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from unittest import mock
@@ -16,6 +17,7 @@ from unittest import mock
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
 
 from ecasq_comm.backends.triton import schedule
 from ecasq_comm.backends.triton.launch import GPU_TILES, Kernel
@@ -81,23 +83,18 @@ def launches(numel: int, dtype: torch.dtype, senders: int = 2) -> list[tuple[Ker
     return made
 
 
-def build(kernel: Kernel, arguments: tuple, target: str) -> triton.compiler.CompiledKernel:
+def build(kernel: Kernel, arguments: tuple, target: str) -> CompiledKernel:
     with mock.patch.object(triton.runtime.driver, "_active", _AbsentDriver(target)):
         return kernel.function.warmup(*arguments, grid=(1,), **kernel.options)
 
 
-def compile_all(target: str) -> list[Compiled]:
-    """Every variant of every kernel: for each dtype, and for few lanes and many."""
-    binaries = {}
-    for dtype in DTYPES:
-        for numel in (256, 10_001, 2**23):
-            for kernel, arguments in launches(numel, dtype):
-                binary = build(kernel, arguments, target)
-                binaries[binary.hash] = binary
-    return [examine(binary, target) for binary in binaries.values()]
+def compile_all(target: str, cases: Sequence[tuple[int, torch.dtype]]) -> list[CompiledKernel]:
+    """The kernels that tensors of these lengths and dtypes need, each variant once."""
+    binaries = (build(*launch, target) for case in cases for launch in launches(*case))
+    return list({binary.hash: binary for binary in binaries}.values())
 
 
-def examine(binary: triton.compiler.CompiledKernel, target: str) -> Compiled:
+def examine(binary: CompiledKernel) -> Compiled:
     loose = LOOSE_IR.findall(binary.asm["llir"])
     if "cubin" in binary.asm:
         loose += LOOSE_PTX.findall(binary.asm["ptx"])
@@ -108,11 +105,12 @@ def examine(binary: triton.compiler.CompiledKernel, target: str) -> Compiled:
         registers = _number(r"\.vgpr_count:", code)
         spilled = _number(r"\.private_segment_fixed_size:", code)
     facts = binary.metadata
+    target = next(name for name, each in TARGETS.items() if each == facts.target)
     figures = (facts.num_warps, registers, spilled, facts.shared)
     return Compiled(facts.name, target, *figures, sorted(set(loose)))
 
 
-def fused_instructions(binary: triton.compiler.CompiledKernel) -> list[str]:
+def fused_instructions(binary: CompiledKernel) -> list[str]:
     """The multiply-adds in the machine code. Exact divisions and roots are made of them too."""
     cubin = binary.asm.get("cubin")
     return FUSED_MACHINE_CODE.findall(
@@ -148,7 +146,9 @@ def table(report: list[Compiled]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    report = [row for target in parser.parse_args().targets for row in compile_all(target)]
+    targets = parser.parse_args().targets
+    cases = [(numel, dtype) for dtype in DTYPES for numel in (256, 10_001, 2**23)]
+    report = [examine(binary) for target in targets for binary in compile_all(target, cases)]
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / "kernels.json").write_text(json.dumps([asdict(row) for row in report], indent=1))
     print(f"Triton {triton.__version__}: registers / spilled bytes / shared bytes\n")

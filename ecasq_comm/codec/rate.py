@@ -17,9 +17,12 @@ from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
 from ..backends.margins import (
     BRACKET,
     CODER_LOSS,
+    LOOK_BACK,
+    RIPPLE,
     ROUNDING_VARIANCE,
     SHARED_FROM,
     SIGMAS,
+    TABLE_RIPPLE,
     UNSEEN_LOSS,
     VALUE_VARIANCE,
 )
@@ -35,8 +38,6 @@ _GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
 PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
 WIDE_FROM = 131_072  # values; with fewer, 64 lane states would cost over 0.012 bit each
 CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
-RIPPLE = 0.15  # bits a value by which a finer rung can be the cheaper one
-LOOK_BACK = 8  # rungs
 
 
 @lru_cache(maxsize=1024)
@@ -87,7 +88,7 @@ class Ladder:
         within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
         lifts = [lift - RUNGS_PER_OCTAVE * w for lift, w in zip(self._lifts, within, strict=True)]
         self.average_lift = sum(map(operator.mul, classes.blocks, lifts)) / max(active, 1)
-        self._ripple = RIPPLE * self._symbols + 128 * count  # tables gain and lose entries, too
+        self._ripple = RIPPLE * self._symbols + TABLE_RIPPLE * count
 
     def search(self, budget: float, start: int) -> int | None:
         """The lowest rung that fits, or None.

@@ -25,7 +25,7 @@ class Tiles:
 
 GPU_TILES = Tiles(blocks=4, classes=1, problems=1, chunks=1)
 # The interpreter's time goes by operations and programs, and hardly by their width.
-WIDE_TILES = Tiles(blocks=128, classes=8, problems=512, chunks=16)
+WIDE_TILES = Tiles(blocks=128, classes=8, problems=1024, chunks=16)
 
 
 @dataclass(frozen=True)

@@ -76,13 +76,6 @@ def approximate(
 
 
 @inline
-def _reach(excess: tl.tensor, a: tl.tensor, b: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The values expected to round to b or beyond, and the error between the levels a and b."""
-    drop = _at(excess, a) - _at(excess, b)
-    return tl.div_rn(drop, (b - a).to(tl.float32)), drop * (a + b).to(tl.float32)
-
-
-@inline
 def refine(levels: tl.tensor, excess: tl.tensor, need: tl.tensor, count: tl.tensor) -> tl.tensor:
     """Move levels by a cell where that lowers error + λ·(true entropy) of `count` values."""
     slots = tl.broadcast_to(tl.arange(0, CORE)[None, None, :], levels.shape)
@@ -92,7 +85,8 @@ def refine(levels: tl.tensor, excess: tl.tensor, need: tl.tensor, count: tl.tens
     for turn in range(3 * ROUNDS):
         a = tl.where(slots > 0, tl.gather(levels, previous, 2), 0)
         b = tl.where(slots + 1 < CORE, _at(levels, slots + 1), 2 * CORE + 1)
-        reaches = _reach(excess, a, levels)[0]
+        excess_a, excess_b = _at(excess, a), _at(excess, b)
+        reaches = tl.div_rn(excess_a - _at(excess, levels), (levels - a).to(tl.float32))
         at_zero = count - tl.gather(reaches, 1 - sides, 1)
         before = tl.where(slots > 0, tl.gather(reaches, previous, 2), at_zero)
         after = _at(reaches, slots + 2)
@@ -102,10 +96,13 @@ def refine(levels: tl.tensor, excess: tl.tensor, need: tl.tensor, count: tl.tens
             p = levels + (choice // 2 - choice % 2)  # stay, down, up
             fits = tl.where(b > CORE, p >= need, b - p <= MAX_GAP)
             fits &= (a < p) & (p < b) & (p - a <= MAX_GAP) & (p <= CORE)
-            left, error_below = _reach(excess, a, p)
-            right, error_above = _reach(excess, p, b)
+            excess_p = _at(excess, p)
+            drop_a, drop_b = excess_a - excess_p, excess_p - excess_b
+            left = tl.div_rn(drop_a, (p - a).to(tl.float32))
+            right = tl.div_rn(drop_b, (b - p).to(tl.float32))
+            error = drop_a * (a + p).to(tl.float32) + drop_b * (p + b).to(tl.float32)
             gain = _information(before - left) + _information(left - right)
-            cost = (error_below + error_above) - LAMBDA * (gain + _information(right - after))
+            cost = error - LAMBDA * (gain + _information(right - after))
             better = fits & (cost < least)
             least, moved = tl.where(better, cost, least), tl.where(better, p, moved)
         levels = tl.where((colours == turn % 3) & (levels <= CORE), moved, levels)

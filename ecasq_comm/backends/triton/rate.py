@@ -10,21 +10,24 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import clip
+from .arithmetic import clip, log2
 from .constants import (
     BRACKET,
     CLASS_SLOTS,
     CODER_LOSS,
     INF,
+    LOOK_BACK,
     MAX_RUNG,
     MIN_RUNG,
     NAN_BLOCK,
+    RIPPLE,
     ROUNDING_VARIANCE,
     RUNG_SLOTS,
     RUNGS_PER_OCTAVE,
     SHARED_FROM,
     SIGMAS,
     SOLVES,
+    TABLE_RIPPLE,
     UNSEEN_LOSS,
     VALUE_VARIANCE,
 )
@@ -39,6 +42,7 @@ from .workspace import (
     ENTRIES,
     EXPONENTS,
     FINE,
+    MAGNITUDES,
     PACKING,
     PAYLOADS,
     QUEUE,
@@ -56,7 +60,7 @@ from .workspace import (
     problem_of,
 )
 
-HEADROOM = constant(16)  # rungs above the chosen one that are solved in case it overruns
+HEADROOM = constant(12)  # rungs above the chosen one that are solved in case it overruns
 
 
 class Ladder(NamedTuple):
@@ -66,6 +70,7 @@ class Ladder(NamedTuple):
     table_factors: tl.tensor  # by class: what a table's entry costs, in bits
     overhead: tl.tensor
     margin: tl.tensor
+    ripple: tl.tensor
 
 
 @inline
@@ -87,8 +92,14 @@ def _lowest(work: Work) -> tl.tensor:
 
 @inline
 def _average_lift(work: Work) -> tl.tensor:
+    """The cached λ is a rung of the average block, which no change of scale or outlier moves."""
     index = tl.arange(0, CLASS_SLOTS)
-    lifted = class_span(work, index)[1].to(tl.float64) * _lifts(work, index).to(tl.float64)
+    exists, sums = index < tl.load(work.state + CLASSES), work.reals + MAGNITUDES + 2 * index
+    means = tl.load(sums, exists, 0.0) + tl.load(sums + 1, exists, 0.0)
+    means /= tl.load(work.reals + SAMPLES + index, exists, 1.0)
+    within = log2(clip(means, 0.5, 1.0).to(tl.float32)) + 0.5
+    lifts = _lifts(work, index) - RUNGS_PER_OCTAVE * within.to(tl.float64)
+    lifted = class_span(work, index)[1].to(tl.float64) * lifts
     return tl.sum(lifted, 0) / tl.maximum(tl.load(work.state + ACTIVE), 1).to(tl.float64)
 
 
@@ -113,8 +124,8 @@ def _queue(work: Work, low: tl.tensor, high: tl.tensor, cap: tl.tensor) -> tl.te
     return queued
 
 
-@inline
-def queue_bracket(work: Work, rate: tl.tensor, first_guess: tl.tensor, cap: tl.tensor) -> None:
+@kernel(warps=8)
+def bracket(work: Work, rate: tl.tensor, first_guess: tl.float32, cap: tl.int32) -> None:
     """Queue all that the search needs if it ends within BRACKET rungs of the cached λ."""
     cached, lowest = tl.load(rate), _lowest(work)
     guess = tl.where(tl.abs(cached) < INF, cached, first_guess) - _average_lift(work)
@@ -130,7 +141,7 @@ def queue_bracket(work: Work, rate: tl.tensor, first_guess: tl.tensor, cap: tl.t
         tl.store(work.state + WANTED + problem_of(index, _class_rungs(work, index, rungs, cap)), 1)
         over, under = tl.where(rungs < ends, rungs, over), tl.where(rungs < ends, under, rungs)
     tl.debug_barrier()
-    _queue(work, start - BRACKET - 1, start + BRACKET + HEADROOM, cap)
+    _queue(work, start - BRACKET - 1 - LOOK_BACK, start + BRACKET + HEADROOM, cap)
 
 
 @inline
@@ -147,7 +158,8 @@ def ladder_of(
     chunks = tl.cdiv(tl.load(work.state + ACTIVE), chunk_blocks)
     fixed = ends_at(classes, 0, count) + 2 + chunks * (4 + 3 * lanes)
     overhead = 8 * fixed.to(tl.float64) + CODER_LOSS * tl.sum(symbols, 0) + margin
-    return Ladder(cap, 16 + UNSEEN_LOSS * unseen, overhead, margin)
+    ripple = RIPPLE * tl.sum(symbols, 0) + TABLE_RIPPLE * classes
+    return Ladder(cap, 16 + UNSEEN_LOSS * unseen, overhead, margin, ripple)
 
 
 @inline
@@ -163,8 +175,7 @@ def _quote(work: Work, ladder: Ladder, rung: tl.tensor) -> tuple[tl.tensor, tl.t
     """The bits of the frame at a rung, and whether it has been solved there."""
     index = tl.arange(0, CLASS_SLOTS)
     payloads, entries = _prices(work, _class_rungs(work, index, rung, ladder.cap))
-    # In whole bits, so that the sum is the same in any order.
-    bits = ladder.overhead + tl.sum(payloads + tl.ceil(entries * ladder.table_factors), 0)
+    bits = ladder.overhead + tl.sum(payloads + entries * ladder.table_factors, 0)
     return bits, tl.sum((entries > 0).to(tl.int32), 0) == tl.load(work.state + CLASSES)
 
 
@@ -213,13 +224,27 @@ def choose(
         under = tl.where(solved & (bits <= budget), rung, under)
         going = solved & (under - over > 1)
 
-    missing = _queue(work, over, under + HEADROOM, cap)
+    missing = _queue(work, over - LOOK_BACK, under + HEADROOM, cap)
     tl.debug_barrier()
     if missing == 0:
+        under = _look_back(work, ladder, under, budget)
         if under <= MAX_RUNG:
             _plan(work, ladder, under, budget, time_share)
             _remember(work, under, rate, totals)
         tl.store(work.state + STAGE, tl.where(under <= MAX_RUNG, CODING, PACKING))
+
+
+@inline
+def _look_back(work: Work, ladder: Ladder, under: tl.tensor, budget: tl.tensor) -> tl.tensor:
+    """Prices fall along the ladder only on the whole, so look a little further down."""
+    rung, last = under - 2, tl.maximum(under - LOOK_BACK, _lowest(work))
+    going = _quote(work, ladder, under - 1)[0] - budget <= ladder.ripple
+    while going & (rung >= last):
+        surplus = _quote(work, ladder, rung)[0] - budget
+        under = tl.where(surplus <= 0, rung, under)
+        going = surplus <= ladder.ripple
+        rung -= 1
+    return under
 
 
 @inline

@@ -15,7 +15,7 @@ from . import packed, parser, rans, rounding, summation, survey, tables, writer
 from .inbox import Inbox
 from .launch import Tiles
 from .noise import keys, signed
-from .rate import choose
+from .rate import bracket, choose
 from .workspace import Work
 
 ATTEMPTS = 2
@@ -48,11 +48,12 @@ def encode(
 
     survey.measure(by_block, work, *values, count, tiles.blocks)
     if not policy.packed:
-        survey.classify((1,), work, rate, policy.first_guess, classes, policy.cap)
+        survey.classify((1,), work, classes)
         survey.sample(by_block, work, *values, count, key, tiles.blocks)
         by_class = (_parts(classes, tiles.classes),)
         survey.collect(by_class, work, blocks.lengths, count, key, lanes, tiles.classes)
 
+        bracket((1,), work, rate, policy.first_guess, policy.cap)
         terms = (size, count, chunk_blocks, lanes, policy.cap, int(policy.time_share))
         by_problem = (_parts(classes * _RUNGS, tiles.problems),)
         for _ in ("the bracket", "the rest, if the bracket failed"):

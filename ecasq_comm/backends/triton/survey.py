@@ -8,6 +8,7 @@ from .constants import (
     BINS,
     BLOCK,
     CLASS_SAMPLES,
+    FIRST_BIN,
     FIRST_CLASS,
     FRAME_SAMPLES,
     INF,
@@ -20,7 +21,6 @@ from .constants import (
 from .geometry import padded
 from .launch import constant, inline, kernel
 from .noise import pick
-from .rate import queue_bracket
 from .workspace import (
     ACTIVE,
     CENSUS,
@@ -30,6 +30,7 @@ from .workspace import (
     EXPONENTS,
     FIRSTS,
     HISTOGRAMS,
+    MAGNITUDES,
     OCTAVES,
     PEAK,
     PEAKS,
@@ -78,10 +79,8 @@ def measure(
 
 
 @kernel(warps=16)
-def classify(
-    work: Work, rate: tl.tensor, first_guess: tl.float32, max_classes: tl.int32, cap: tl.int32
-) -> None:
-    """Give the loudest octaves a class each, and queue the problems that the cached λ predicts."""
+def classify(work: Work, max_classes: tl.int32) -> None:
+    """Give the loudest octaves a class each."""
     octaves = tl.arange(0, OCTAVES)
     census = tl.load(work.state + CENSUS + octaves, octaves >= FIRST_CLASS, 0)
     present = (census > 0).to(tl.int32)
@@ -97,8 +96,6 @@ def classify(
     tl.store(work.state + CLASSES, classes)
     tl.store(work.state + ACTIVE, active)
     tl.store(work.state + STAGE, SEARCHING)
-    tl.debug_barrier()
-    queue_bracket(work, rate, first_guess, cap)
 
 
 @inline
@@ -146,7 +143,7 @@ def sample(
 
 @inline
 def bin_edge(bins: tl.tensor) -> tl.tensor:
-    return ((bins + ((1023 + LOWEST_OCTAVE) << 4)).to(tl.int64) << 48).to(tl.float64, bitcast=True)
+    return ((bins + FIRST_BIN).to(tl.int64) << 48).to(tl.float64, bitcast=True)
 
 
 @kernel(warps=8)
@@ -195,6 +192,8 @@ def _accumulate(work: Work, sides: tl.tensor) -> None:
     counts = tl.load(work.state + HISTOGRAMS + cells, bins < BINS, 0).to(tl.float64)
     sums = counts * ((bin_edge(bins) + bin_edge(bins + 1)) * 0.5)
     counts = tl.sum(counts, 1, keep_dims=True) - tl.cumsum(counts, 1)
-    sums = tl.sum(sums, 1, keep_dims=True) - tl.cumsum(sums, 1)
+    whole = tl.sum(sums, 1, keep_dims=True)
+    tl.store(work.reals + MAGNITUDES + sides, whole)
+    sums = whole - tl.cumsum(sums, 1)
     tl.store(work.reals + COUNTS_BEYOND + cells, counts, bins < BINS)
     tl.store(work.reals + SUMS_BEYOND + cells, sums, bins < BINS)

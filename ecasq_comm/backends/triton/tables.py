@@ -7,6 +7,7 @@ from .constants import (
     BINS,
     CELLS_PER_STEP,
     CORE,
+    FIRST_BIN,
     LAMBDA,
     LOWEST_OCTAVE,
     MIN_RUNG,
@@ -38,9 +39,23 @@ from .workspace import (
 def solve(work: Work, refined: tl.int32, TILE: tl.constexpr) -> None:
     """Solve the queued problems."""
     queued = tl.load(work.state + QUEUED)
-    if tl.program_id(0) * TILE >= queued:
+    first = tl.program_id(0) * TILE
+    if first >= queued:
         return
-    places = tl.program_id(0) * TILE + tl.arange(0, TILE)[:, None]
+    # A wide tile, as the interpreter has, is narrowed to suit a short queue.
+    if TILE >= 16 and queued - first <= TILE // 16:
+        _solve(work, first, queued, refined, TILE // 16)
+    elif TILE >= 4 and queued - first <= TILE // 4:
+        _solve(work, first, queued, refined, TILE // 4)
+    else:
+        _solve(work, first, queued, refined, TILE)
+
+
+@inline
+def _solve(
+    work: Work, first: tl.tensor, queued: tl.tensor, refined: tl.tensor, TILE: tl.constexpr
+) -> None:
+    places = first + tl.arange(0, TILE)[:, None]
     problems = tl.load(work.state + QUEUE + tl.minimum(places, queued - 1))
     index, rung = problems // RUNG_SLOTS, problems % RUNG_SLOTS + MIN_RUNG
     peak = tl.load(work.reals + PEAKS + index).to(tl.float32) * cells_per_unit(rung)
@@ -55,7 +70,7 @@ def _beyond(
 ) -> tuple[tl.tensor, tl.tensor]:
     """`excess` and `above` at `cells`, taking values to be spread evenly in a bin."""
     y = tl.minimum(cells.to(tl.float64) * size, 2.0 ** (LOWEST_OCTAVE + BINS // 16))
-    bins = (y.to(tl.int64, bitcast=True) >> 48).to(tl.int32) - ((1023 + LOWEST_OCTAVE) << 4)
+    bins = (y.to(tl.int64, bitcast=True) >> 48).to(tl.int32) - FIRST_BIN
     bins = clip(bins, 0, BINS - 1)
     edge, high = bin_edge(bins), bin_edge(bins + 1)
     low = tl.maximum(y, edge)

@@ -50,11 +50,12 @@ def _lay_out(*lengths: int) -> list[Any]:
     SYMBOLS,  # this and the next two are by class; see `interface.Classes`
     SAMPLES,
     PEAKS,  # in units of the class's scale
+    MAGNITUDES,  # by class and sign: the sum of the samples
     PAYLOADS,  # bits, by problem
     COUNTS_BEYOND,  # by class, sign and bin: how many samples lie in higher bins
     SUMS_BEYOND,  # and their sum
     _REALS_LENGTH,
-) = _lay_out(*[_CLASSES] * 3, _PROBLEMS, _BINS, _BINS)
+) = _lay_out(*[_CLASSES] * 3, 2 * _CLASSES, _PROBLEMS, _BINS, _BINS)
 
 # Every launch is made for every frame, and does nothing unless the frame is at its stage.
 PACKING, SEARCHING, CODING, FITTED = map(constant, range(4))
