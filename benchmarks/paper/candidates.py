@@ -5,10 +5,11 @@ import torch
 
 from ecasq_comm.solver import quantiles
 
-from .inputs import DISTRIBUTIONS, SEEDS, synthetic_cases
+from .inputs import DISTRIBUTIONS, synthetic
 from .report import Report, Table, add_legend, panels, percent, progress
 from .solving import timed_solve
 
+SEEDS = range(2)  # each needs an optimal solve on thousands of candidates
 MAX_LEVELS = 16
 COUNTS = [16, 32, 64, 128, 256]
 KINDS = ["uniform", "quantiles"]
@@ -22,7 +23,8 @@ def relative(x: torch.Tensor) -> np.ndarray:
 
 
 def run() -> Report:
-    found = np.array([relative(x) for _, x in progress(synthetic_cases(), "candidates")])
+    vectors = [synthetic(name, seed) for name in DISTRIBUTIONS for seed in SEEDS]
+    found = np.array([relative(x) for x in progress(vectors, "candidates")])
     means = found.reshape(len(DISTRIBUTIONS), len(SEEDS), *found.shape[1:]).mean(axis=1)
     figure, row = panels(list(DISTRIBUTIONS), "candidates", "excess objective, %")
     rows = []

@@ -1,38 +1,53 @@
 """The one-bit guarantee: approx at a surrogate entropy of b against the optimum at b - 1."""
 
 import numpy as np
+import torch
 
-from ecasq_comm.solver.evaluation import evaluate_surrogate
-from ecasq_comm.solver.hull import lower_hull
-from ecasq_comm.solver.lagrangian import Lagrangian
+from ecasq_comm import solve
+from ecasq_comm.solver import hull
+from ecasq_comm.solver.evaluation import evaluate, evaluate_surrogate
+from ecasq_comm.solver.histogram import Solution
+from ecasq_comm.solver.lagrangian import MAX_LAMBDA, Lagrangian
 
-from .inputs import synthetic
+from .inputs import synthetic_cases
 from .report import Report, Table, panels, progress
 from .solving import problem_of
-from .time_sharing import CASES, optimal_frontier
 
 BUDGETS = np.arange(2, 7)
 MAX_LEVELS = 64
 
 
-def measure(distribution: str, seed: int) -> np.ndarray:
+def surrogate_hull(solver: Lagrangian) -> list[Solution]:
+    """Corners of the hull of surrogate entropy and error, with both neighbours of each budget."""
+
+    def corner(lam: float) -> Solution:
+        return evaluate_surrogate(solver.histogram, solver.solve(lam, "approx").levels)
+
+    corners = hull.lower_hull([corner(0), corner(MAX_LAMBDA)])
+    for bits in BUDGETS:
+        while corners[-1].entropy > bits:
+            fine, coarse = (corners[i] for i in hull.bracket([c.entropy for c in corners], bits))
+            found = corner(hull.slope(fine, coarse))
+            if not hull.undercuts(found, fine, coarse):
+                break
+            corners = hull.lower_hull([*corners, found])
+    return corners
+
+
+def measure(x: torch.Tensor) -> np.ndarray:
     """By budget: the bits that exact accounting saves, and the ratio of the two errors."""
-    problem = problem_of(synthetic(distribution, seed))
-    solver, histogram = Lagrangian(problem.histogram, MAX_LEVELS), problem.histogram
-    found = [solver.solve(lam * problem.energy, "approx") for lam in [0, *np.logspace(-4, 2, 60)]]
-    exact = {solution.levels.tobytes(): solution.entropy for solution in found}
-    corners = lower_hull(evaluate_surrogate(histogram, solution.levels) for solution in found)
+    problem = problem_of(x)
+    corners = surrogate_hull(Lagrangian(problem.histogram, MAX_LEVELS))
     surrogates = [corner.entropy for corner in corners]
-    saved = [corner.entropy - exact[corner.levels.tobytes()] for corner in corners]
+    saved = [c.entropy - evaluate(problem.histogram, c.levels).entropy for c in corners]
     vnmse = np.interp(BUDGETS, surrogates, [problem.vnmse(corner.error) for corner in corners])
-    optimal = optimal_frontier(distribution, seed, MAX_LEVELS)
-    # The lower bound, so that a thin sweep cannot make the optimum look worse than it is.
-    ratio = vnmse / [optimal.lower_bound(bits - 1) for bits in BUDGETS]
+    ratio = vnmse / [solve(x, bits - 1, MAX_LEVELS, method="optimal").vnmse for bits in BUDGETS]
     return np.array([np.interp(BUDGETS, surrogates, saved), ratio])
 
 
 def run() -> Report:
-    saved, ratio = np.array([measure(*c) for c in progress(CASES, "guarantee")]).swapaxes(0, 1)
+    found = np.array([measure(x) for _, x in progress(synthetic_cases(), "guarantee")])
+    saved, ratio = found.swapaxes(0, 1)
     titles = ["bits saved by exact entropy", "approx(b) / optimal(b - 1)"]
     figure, row = panels(titles, "surrogate budget b", "")
     for axes, values in zip(row, (saved, ratio), strict=True):

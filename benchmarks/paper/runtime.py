@@ -7,7 +7,7 @@ from .report import Report, Table, add_legend, panels, progress
 from .solving import timed_solve
 
 METHODS = ["optimal", "approx", "refined"]
-LENGTHS = [2**10, 2**12, 2**14, 2**16, 2**18]
+LENGTHS = [2**10, 2**14, 2**18]
 CAPS = [16, 64, 256]
 USUAL_CAP = 64
 

@@ -10,6 +10,7 @@ from . import hull
 from .evaluation import evaluate_surrogate
 from .histogram import Solution
 from .lagrangian import MAX_LAMBDA, Lagrangian, Method
+from .refinement import THOROUGH
 
 # Up to this many candidates, an optimal solve checks that a budget is out of reach.
 _MAX_CHECKED = 2048
@@ -28,7 +29,7 @@ def search(solver: Lagrangian, bits: float, method: Method) -> tuple[Solution, S
             return _bracket(found, bits)
     else:
         # The surrogate cannot see how little entropy some quantizers have, so "approx" too goes on.
-        found.append(solver.refine(MAX_LAMBDA, coarsest))
+        found.append(solver.refine(MAX_LAMBDA, coarsest, THOROUGH))
         checkable = method == "optimal" or len(solver.histogram.points) <= _MAX_CHECKED
         if checkable and not hull.fits(found[-1].entropy, bits):
             found.append(solver.solve(MAX_LAMBDA, "optimal"))
@@ -74,7 +75,7 @@ def _narrow(
         lam = min(hull.slope(fine, coarse), MAX_LAMBDA)
         newest = [solver.solve(lam, method)]
         if method == "refined" and not hull.undercuts(newest[0], fine, coarse):
-            newest = [solver.refine(lam, fine), solver.refine(lam, coarse)]
+            newest = [solver.refine(lam, start, THOROUGH) for start in (fine, coarse)]
         newest = [solution for solution in newest if hull.undercuts(solution, fine, coarse)]
         found = [*found, *newest]
         after = _bracket(found, bits)

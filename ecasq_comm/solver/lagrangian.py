@@ -27,6 +27,7 @@ class Lagrangian:
             raise ValueError("max_levels must be at least 2: one level cannot span the data")
         self.histogram = histogram
         self._max_levels = min(max_levels, len(histogram.points))
+        self._price = 0.0  # of a level in the last optimal solve; the next search starts there
 
     def solve(self, lam: float, method: Method) -> Solution:
         if self._constant:
@@ -36,10 +37,15 @@ class Lagrangian:
         levels, price = self._approximate(lam)
         start = evaluate(self.histogram, levels)
         # Without the entropy term the surrogate is the true objective.
-        return self.refine(lam, start, price) if method == "refined" and lam > 0 else start
+        if method == "approx" or lam == 0:
+            return start
+        return self.refine(lam, start, refinement.QUICK, price)
 
-    def refine(self, lam: float, start: Solution, price: float = 0.0) -> Solution:
-        return [start, *refinement.rounds(self.histogram, lam, self._max_levels, start, price)][-1]
+    def refine(
+        self, lam: float, start: Solution, effort: refinement.Effort, price: float = 0.0
+    ) -> Solution:
+        rounds = refinement.rounds(self.histogram, lam, self._max_levels, start, price, effort)
+        return [start, *rounds][-1]
 
     @cached_property
     def _program(self) -> "kernels.active.Approximate":
@@ -65,7 +71,9 @@ class Lagrangian:
             ),
             lambda levels: evaluate(self.histogram, levels).cost(lam),
             self._max_levels,
+            self._price,
         )
+        self._price = found.price if lam < MAX_LAMBDA else 0.0
         if found.proven and found.levels is not None:
             return found.levels
         ceiling = math.inf

@@ -33,7 +33,7 @@ def fit(
 ) -> Priced:
     """Search from `price` on. `cheapest(price)` minimises `cost` plus the price of its levels."""
     over = under = None
-    factor = 1.5
+    factor = 1 + 6 / max_levels  # about two levels more or fewer; it squares with each step
     costs: dict[int, float] = {}  # by number of levels
     for _ in range(_MAX_PASSES):
         levels = np.array(cheapest(price))

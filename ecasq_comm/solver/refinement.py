@@ -7,6 +7,7 @@ few of the present levels. That adds, drops and shifts levels in one step, in O(
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,15 +16,27 @@ from .evaluation import evaluate, restrict
 from .histogram import Histogram, Indices, Solution
 
 _MAX_ROUNDS = 10
-_SETTLED = 1e-3  # a round that saves less than this share of the cost is the last
-# Each gap is cut into equal parts: enough to fill the shortlist, within these bounds.
-_SHORTLIST = 96
-_MIN_PARTS, _MAX_PARTS = 4, 24
+_MIN_PARTS = 4
 _MAX_SKIPPED = 2
 
 
+@dataclass(frozen=True)
+class Effort:
+    shortlist: int  # each gap is cut into equal parts, enough to list about so many points
+    settled: float  # a round that saves less than this share of the cost is the last
+
+
+QUICK = Effort(shortlist=96, settled=1e-3)
+THOROUGH = Effort(shortlist=512, settled=1e-5)
+
+
 def rounds(
-    histogram: Histogram, lam: float, max_levels: int, best: Solution, price: float = 0.0
+    histogram: Histogram,
+    lam: float,
+    max_levels: int,
+    best: Solution,
+    price: float = 0.0,
+    effort: Effort = QUICK,
 ) -> Iterator[Solution]:
     """Yield the solution after each round, as long as it costs less than the one before.
 
@@ -31,13 +44,14 @@ def rounds(
     """
     for _ in range(_MAX_ROUNDS):
         found = move(histogram, lam, best)
-        reselected = _reselect(histogram, lam, max_levels, found.levels, price)
+        shortlist = _shortlist(found.levels, len(histogram.points), effort.shortlist)
+        reselected = _reselect(histogram, lam, max_levels, found.levels, shortlist, price)
         if reselected.levels is not None:
             found = min(found, evaluate(histogram, reselected.levels), key=lambda s: s.cost(lam))
         if not found.cost(lam) < best.cost(lam):
             return
         yield found
-        if found.cost(lam) > best.cost(lam) * (1 - _SETTLED):
+        if found.cost(lam) > best.cost(lam) * (1 - effort.settled):
             return
         best, price = found, reselected.price
 
@@ -49,9 +63,13 @@ def move(histogram: Histogram, lam: float, solution: Solution) -> Solution:
 
 
 def _reselect(
-    histogram: Histogram, lam: float, max_levels: int, levels: Indices, price: float
+    histogram: Histogram,
+    lam: float,
+    max_levels: int,
+    levels: Indices,
+    shortlist: Indices,
+    price: float,
 ) -> pricing.Priced:
-    shortlist = _shortlist(levels, len(histogram.points))
     coarse = restrict(histogram, shortlist)
     # The level after a point may be as far as the first present level that it may not skip.
     places = shortlist.searchsorted(levels)
@@ -68,9 +86,9 @@ def _reselect(
     return pricing.Priced(chosen, found.price, False)
 
 
-def _shortlist(levels: Indices, size: int) -> Indices:
+def _shortlist(levels: Indices, size: int, wanted: int) -> Indices:
     fences = np.concatenate([[0], levels, [size - 1]])
-    parts = min(max(_SHORTLIST // len(levels), _MIN_PARTS), _MAX_PARTS)
+    parts = max(wanted // max(len(levels), 4), _MIN_PARTS)
     cuts = fences[:-1, None] + (np.diff(fences)[:, None] * np.arange(parts) + parts // 2) // parts
     listed = np.zeros(size, dtype=bool)
     listed[cuts] = listed[-1] = True
