@@ -1,0 +1,1 @@
+"""The codec alone, timed beside a plain copy and its rivals."""

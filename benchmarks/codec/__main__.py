@@ -1,0 +1,106 @@
+"""Times the codec on real gradients. Each table is one interleaved run, in copies of the bucket."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from ecasq_comm.backends.cpu._codec import instruction_sets
+
+from ..gradients import MODELS, buckets
+from .clock import Job, race
+from .jobs import RIVALS, Setting, codec_jobs, copy, stage_jobs
+
+Cases = dict[str, tuple[torch.Tensor, Setting]]
+SETS = instruction_sets()
+TUNED = Setting("avx2" if "avx2" in SETS else SETS[0])
+
+
+def table(*columns: str) -> Callable[..., None]:
+    def row(*cells: object) -> None:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print("| " + " | ".join(texts) + " |", flush=True)
+
+    print()
+    row(*columns)
+    print("|" + "---|" * len(columns))
+    return row
+
+
+def compare(title: str, cases: Cases, seconds: float) -> None:
+    jobs: dict[str, Job] = {}
+    for name, (x, setting) in cases.items():
+        for job_name, job in {"copy": copy(x), **codec_jobs(x, setting)}.items():
+            jobs[f"{name}/{job_name}"] = job
+    times = race(jobs, seconds)
+    row = table(title, "Encode", "Decode and add", "Nothing cached", "Encode + decode, ns a value")
+    for name, (x, _) in cases.items():
+        unit, encode, both, cold = (
+            times[f"{name}/{j}"] for j in ("copy", "encode", "decode", "cold")
+        )
+        row(name, encode / unit, both / 2 / unit, cold / unit, (encode + both / 2) * 1e9 / len(x))
+
+
+def sets(x: torch.Tensor, seconds: float) -> None:
+    budgets = {name: (4,) if name == "portable" else (2, 4, 8) for name in SETS}
+    cases = {f"{s}, {b} bits": (x, Setting(s, b)) for s in SETS for b in budgets[s]}
+    compare("Instruction set", cases, seconds)
+
+
+def dtypes(x: torch.Tensor, seconds: float) -> None:
+    kinds = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+    scaled = x / x.std()  # as a loss scale would, to keep fp16 clear of its subnormals
+    compare("Dtype", {str(kind)[6:]: (scaled.to(kind), TUNED) for kind in kinds}, seconds)
+
+
+def sizes(x: torch.Tensor, seconds: float) -> None:
+    cut = {"64 KiB": x[: 2**14], "1 MiB": x[: 2**18], "25 MiB": x, "250 MiB": x.repeat(10)}
+    compare("Bucket", {name: (values, TUNED) for name, values in cut.items()}, seconds)
+
+
+def threads(x: torch.Tensor, seconds: float) -> None:
+    compare("Threads", {str(n): (x, replace(TUNED, threads=n)) for n in (1, 2)}, seconds)
+
+
+def backends(x: torch.Tensor, seconds: float) -> None:
+    cases = {name: (x[: 2**18], replace(TUNED, backend=name)) for name in ("cpu", "reference")}
+    compare("Back end, 1 MiB", cases, seconds)
+
+
+def stages(x: torch.Tensor, seconds: float) -> None:
+    times = race({"A plain copy": copy(x), **stage_jobs(x, TUNED)}, seconds)
+    row = table("Stage", "Copies", "ns a value")
+    for name, time in times.items():
+        row(name, time / times["A plain copy"], time * 1e9 / len(x))
+
+
+def rivals(x: torch.Tensor, seconds: float) -> None:
+    ours, pairs = codec_jobs(x, TUNED), {}
+    for name, make in RIVALS.items():
+        try:
+            pairs[name] = make(x)
+        except ImportError as reason:
+            print(f"\nLeaving out {name}: {reason}")
+    jobs = {f"{name}/{way}": job for name, pair in pairs.items() for way, job in enumerate(pair)}
+    times = race({"copy": copy(x), "0": ours["encode"], "1": ours["decode"], **jobs}, seconds)
+    row, unit = table("Method", "Encode", "Decode"), times["copy"]
+    row("ECASQ, 4 bits", times["0"] / unit, times["1"] / 2 / unit)
+    for name in pairs:
+        row(name, times[f"{name}/0"] / unit, times[f"{name}/1"] / unit)
+
+
+def main() -> None:
+    tables = {f.__name__: f for f in (sets, stages, dtypes, sizes, threads, backends, rivals)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--model", choices=MODELS, default="distilgpt2")
+    parser.add_argument("--seconds", type=float, default=5, help="for each table, at least")
+    args = parser.parse_args()
+    x = buckets(args.model)[1].values.clone()
+    print(f"Unless a row says otherwise: 25 MiB of fp32 gradients from {args.model}, {TUNED}")
+    for name in args.only:
+        tables[name](x, args.seconds)
+
+
+main()
