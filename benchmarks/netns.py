@@ -5,6 +5,7 @@ Needs root and iproute2. The namespaces reach nothing but each other, and are re
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -26,13 +27,16 @@ class Link:
 
     def __init__(self, bits_per_second: float) -> None:
         self._rate = bits_per_second
-        self._names = [f"ecasq-{uuid.uuid4().hex[:8]}-{rank}" for rank in (0, 1)]
+        self._names = [f"ecasq-{os.getpid()}-{uuid.uuid4().hex[:6]}-{rank}" for rank in (0, 1)]
         self._cleanup = ExitStack()
 
     def __enter__(self) -> "Link":
         if os.geteuid() != 0 or not (shutil.which("ip") and shutil.which("tc")):
             sys.exit("shaping a link needs root, and `ip` and `tc` from iproute2")
         with ExitStack() as cleanup:
+            # By default SIGTERM ends Python at once, and the namespaces would stay.
+            before = signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
+            cleanup.callback(signal.signal, signal.SIGTERM, before)
             for name in self._names:
                 _call(f"ip netns add {name}")
                 cleanup.callback(_call, f"ip netns delete {name}")

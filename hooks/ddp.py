@@ -3,6 +3,7 @@
 # No `from __future__ import annotations` here: DDP compares the hook's annotations with classes.
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -48,6 +49,15 @@ class ECASQState(Reducer):
 
     def step(self) -> None:
         super().step()
+        self._seen = frozenset()
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = super().state_dict()
+        saved["steps"] += bool(self._seen)  # a step whose last bucket DDP skipped
+        return saved
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        super().load_state_dict(state_dict)
         self._seen = frozenset()
 
     def _arrive(self, bucket: int) -> None:

@@ -16,9 +16,10 @@ from .parcels import Coded, Coder, Memories, Parcel, Plain, Region, Span
 from .topology import Topology, flat_exchange
 
 # Values in a slice. On the CPU a slice is coded while others are on the wire, and a smaller one
-# would spend too much on its tables. A GPU is better served by few launches.
+# would spend too much on its tables. A GPU is better served by few launches, and is only spared
+# the scratch memory of the one giant bucket of DDP's first step.
 CPU_SLICE = 2**20
-DEVICE_SLICE = 2**28
+DEVICE_SLICE = 2**26
 # Below this a frame's header and tables leave too little for the values.
 MIN_FRAME_BYTES = 512
 # Two hops use fewer owners rather than give one a shard of fewer bytes than this.

@@ -67,7 +67,7 @@ def meta_plan(numel, codec):
 
 
 def test_launches_do_not_grow_with_the_bucket():
-    small, large = (meta_plan(numel, Lossless()) for numel in (2**18, 2**27))
+    small, large = (meta_plan(numel, Lossless()) for numel in (2**18, 2**26))
     assert list(map(len, small.slices)) == list(map(len, large.slices)) == [2]
 
 

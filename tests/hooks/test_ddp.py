@@ -124,7 +124,8 @@ def test_replicas_stay_equal_and_lambda_is_reused(ranks, size, options):
     for first, last, stats in ranks(size).run(long_run, options):
         assert last < 0.2 * first
         assert stats.steps == 200
-        assert 1 <= stats.solves <= 40
+        frames = 200 * (size + 1 if options["exchange"] == "two_hop" else 1)
+        assert 1 <= stats.solves <= 0.2 * frames
 
 
 def warm_up():
@@ -267,6 +268,19 @@ def copies_of_a_subgroup_state():
 
 def test_a_pickled_state_never_takes_the_wrong_group(ranks):
     ranks(3).run(copies_of_a_subgroup_state)
+
+
+def register_a_sharded_model():
+    from torch.distributed.fsdp import fully_shard
+
+    model = fully_shard(nn.Linear(256, 256).to(device()))
+    state = register(model, bits=2)
+    model(gaussian(256)).square().sum().backward()
+    return state.stats().bits_per_value
+
+
+def test_register_also_takes_fsdp2(ranks):
+    assert ranks(2).run(register_a_sharded_model) == pytest.approx([2, 2], abs=0.2)
 
 
 def test_options_come_from_keywords_and_files(tmp_path):

@@ -176,6 +176,8 @@ def beside_exact(case, options, group=None):
     ddp = wrapped(case, group)
     state = register(ddp, bits=BITS, **options)
     compare(gradients_by_step(ddp, case), expected, TOLERANCE, group, replicas=not case.steps)
+    steps = max(map(case.steps, range(dist.get_world_size()))) if case.steps else STEPS
+    assert state.state_dict()["steps"] == steps
     return state.stats()
 
 
@@ -187,8 +189,6 @@ def test_gradients_match_an_exact_all_reduce(ranks, case, size, options):
         pytest.skip("NCCL has no sparse all-reduce")
     stats = pool.run(beside_exact, case, options, limit=60)
     assert all(BITS - 0.1 < each.bits_per_value < BITS + 1 for each in stats)
-    steps = max(map(CASES[case].steps, range(size))) if CASES[case].steps else STEPS
-    assert {each.steps for each in stats} == {steps - (case == "last bucket skipped")}
 
 
 def test_a_world_of_one_is_exact_and_sends_nothing(ranks):

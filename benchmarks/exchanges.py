@@ -1,0 +1,167 @@
+"""Bytes, error and codec work per rank for each exchange: measured, and simulated beyond that."""
+
+import argparse
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import torch
+import torch.distributed as dist
+
+from benchmarks.gradients import BUCKET_VALUES
+from benchmarks.link.report import table
+from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.config import Config
+from ecasq_comm.exchange import Reducer
+from ecasq_comm.exchange.hops import Call
+from ecasq_comm.exchange.parcels import Coder
+from ecasq_comm.exchange.plans import Planner
+from ecasq_comm.exchange.topology import Topology
+from tests.exchange.cases import vnmse
+from tests.ranks import Pool, socket_bytes
+
+SCATTER = "reduce-scatter"
+EXCHANGES = ("all_gather", "two_hop", "hierarchical", SCATTER)
+MEASURED = (2, 3, 4, 5, 8)
+SIMULATED = (8, 64, 256, 1024)
+SIMULATED_NODE = 8  # ranks
+
+
+@dataclass(frozen=True)
+class Case:
+    exchange: str
+    size: int
+    per_node: int
+    bits: float
+
+    @property
+    def config(self) -> Config:
+        exchange = "two_hop" if self.exchange == SCATTER else self.exchange
+        return Config(self.bits, exchange=exchange, ranks_per_node=self.per_node)
+
+    @property
+    def shards(self) -> list[list[tuple[int, int]]]:
+        length = BUCKET_VALUES // self.size
+        return [[(rank * length, length)] for rank in range(self.size)]
+
+    @property
+    def label(self) -> list[str]:
+        nodes = f"{self.size // self.per_node} × {self.per_node}"
+        return [self.exchange, nodes if self.exchange == "hierarchical" else str(self.size)]
+
+
+class Counting(Codec):
+    """Notes the values that it codes. A dry one does nothing else."""
+
+    def __init__(self, bits: float, dry: bool) -> None:
+        super().__init__(bits)
+        self.dry, self.encoded = dry, 0
+        self.decodes: list[tuple[int, int]] = []  # frames, and values in each
+
+    def encode(self, x, layout, draw, memory, frame):
+        self.encoded += layout.numel
+        if not self.dry:
+            super().encode(x, layout, draw, memory, frame)
+
+    def decode(self, frames, layout, out, weight=1.0):
+        self.decodes.append((len(frames), layout.numel))
+        if not self.dry:
+            super().decode(frames, layout, out, weight)
+
+    def work(self) -> list[float]:
+        decoded = sum(frames * numel for frames, numel in self.decodes)
+        return [self.encoded / BUCKET_VALUES, decoded / BUCKET_VALUES]
+
+
+def gradient(rank: int, numel: int) -> torch.Tensor:
+    return torch.randn(numel, generator=torch.Generator().manual_seed(rank))
+
+
+def measure(case: Case) -> list[float]:
+    """On a real rank: bits a value on its sockets, the error, and its codec's work."""
+    codec = Counting(case.bits, dry=False)
+    reducer = Reducer(case.config, codec=codec)
+    reducer.mean(torch.zeros(1)).wait()  # the handshake
+    flat = gradient(dist.get_rank(), BUCKET_VALUES)
+    dist.all_reduce(truth := flat / case.size)
+    before = socket_bytes()
+    if case.exchange == SCATTER:
+        truth = truth.narrow(0, *case.shards[dist.get_rank()][0])
+        got = reducer.reduce_scatter(flat, case.shards, torch.empty_like(truth)).wait()
+    else:
+        got = reducer.mean(flat).wait()
+    return [8 * (socket_bytes() - before) / BUCKET_VALUES, vnmse(got, truth), *codec.work()]
+
+
+def simulate(case: Case) -> list[float]:
+    """Walk rank 0's real plan without a network, then send one of its shards through the codec."""
+    codec, sent = Counting(case.bits, dry=True), torch.zeros(case.size, dtype=torch.int64)
+    topology = Topology.of(0, [str(rank // case.per_node) for rank in range(case.size)])
+    coder = Coder(codec, Memory.new().totals, True)
+    flat = torch.zeros(BUCKET_VALUES)
+    planner = Planner(topology, case.config.exchange, coder, flat.dtype, flat.device)
+    if case.exchange == SCATTER:
+        plan = planner.reduce_scatter(case.shards, case.size)
+    else:
+        plan = planner.mean([BUCKET_VALUES], case.size)
+    wire = SimpleNamespace(alltoall_base=lambda *call: sent.add_(torch.tensor(call[3])))
+    for hop in (hop for chain in plan.slices for hop in chain):
+        buffer = torch.zeros(hop.nbytes, dtype=torch.uint8)
+        hop.start(Call(flat, flat, 0, 0, True), wire, buffer)
+        hop.finish(flat, buffer)
+    bits = [8 * int(sent[first:].sum()) / BUCKET_VALUES for first in (1, case.per_node)]
+    again = any(frames == 1 for frames, _ in codec.decodes)
+    return [*bits, shard_error(case.bits, *codec.decodes[0], again), *codec.work()]
+
+
+def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
+    """The error of a sum of frames, which its owner may encode `again`."""
+    codec, layout, memory = Codec(bits), Layout.of([numel]), Memory.new()
+    frame = torch.empty(1, codec.frame_size(layout), dtype=torch.uint8)
+
+    def round_trip(x: torch.Tensor, draw: Draw) -> torch.Tensor:
+        codec.encode(x, layout, draw, memory, frame[0])
+        codec.decode(frame, layout, x)
+        return x
+
+    truth, got = torch.zeros(numel), torch.zeros(numel)
+    for rank in range(senders):
+        truth += (x := gradient(rank, numel))
+        got += round_trip(x, Draw(0, 0, 0, rank))
+    return vnmse(round_trip(got, Draw(0, 0, 1)) if again else got, truth)
+
+
+def row(case: Case, figures: list[float]) -> list[str]:
+    *bits, error, encoded, decoded = figures
+    return [
+        *case.label,
+        *(f"{b:.2f}" for b in bits),
+        f"{error:.4f}",
+        f"{encoded:.2f}",
+        f"{decoded:.2f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--bits", type=float, default=4.0)
+    bits = parser.parse_args().bits
+    measured, simulated = [], []
+    for exchange in EXCHANGES:
+        nested = exchange == "hierarchical"
+        for size in MEASURED:
+            if not nested or size in (4, 8):
+                case = Case(exchange, size, size // 2 if nested else 1, bits)
+                with Pool(size) as pool:
+                    by_rank = torch.tensor(pool.run(measure, case))
+                measured.append(row(case, by_rank.amax(0).tolist()))
+        for size in SIMULATED:
+            if not nested or size > SIMULATED_NODE:
+                case = Case(exchange, size, SIMULATED_NODE, bits)
+                simulated.append(row(case, simulate(case)))
+    start, end = ["Exchange", "Ranks", "Bits sent"], ["vNMSE", "Encoded", "Decoded"]
+    print("Measured, on the worst rank:\n", table([*start, *end], measured), sep="\n")
+    print("\nSimulated:\n", table([*start, "Of them off the node", *end], simulated), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

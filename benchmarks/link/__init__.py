@@ -1,0 +1,1 @@
+"""The hook against its rivals, on two ranks across a shaped link. See docs/speed.md."""
