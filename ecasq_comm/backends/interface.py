@@ -114,6 +114,9 @@ class Plan:
     fine: Sequence[int]  # equal to `coarse` where a class is not time-shared
     weight: int  # of 65,536: the share of a time-shared class's blocks on the fine table
     chunk_blocks: int
+    # Unless 0, a back end may replace the values by this many times what they decode to. It does so
+    # only on scales where a sum of two frames is the same in either order.
+    keep: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,7 @@ class Written:
     size: int  # bytes needed; if the frame is shorter, it now holds nothing of use
     error: float
     energy: float
+    kept: bool = False
 
 
 class HostBackend(Protocol):

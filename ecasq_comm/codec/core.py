@@ -43,6 +43,13 @@ def budget_bytes(numel: int, bits: float) -> int:
     return (int(bits * numel / 8) + ALLOWANCE * (numel <= TINY)) // 4 * 4
 
 
+def check_bits(bits: object) -> float:
+    number = isinstance(bits, Real) and not isinstance(bits, bool) and float(bits)
+    if not MIN_BITS <= number <= MAX_BITS:
+        raise ValueError(f"bits must be a number from {MIN_BITS} to {MAX_BITS:g}, got {bits!r}")
+    return number
+
+
 def check_dtype(dtype: torch.dtype) -> None:
     if dtype not in DTYPES:
         raise ValueError(f"dtype must be float16, bfloat16, float32 or float64, got {dtype}")
@@ -54,12 +61,12 @@ class Codec:
     def __init__(
         self, bits: float, backend: str = "auto", refine: bool = True, time_share: bool = True
     ) -> None:
-        if isinstance(bits, bool) or not isinstance(bits, Real) or not MIN_BITS <= bits <= MAX_BITS:
-            raise ValueError(f"bits must be a number from {MIN_BITS} to {MAX_BITS:g}, got {bits!r}")
         backends.check_name(backend)
-        self.bits, self.backend = float(bits), backend
-        self.refine, self.time_share = refine, time_share
-        self._drivers: dict[torch.device, DeviceBackend] = {}
+        self.bits = check_bits(bits)
+        self.backend = backend
+        self.refine = refine
+        self.time_share = time_share
+        self._drivers: dict[torch.device, DeviceBackend | HostDriver] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Codec, (self.bits, self.backend, self.refine, self.time_share)
@@ -68,16 +75,37 @@ class Codec:
         return budget_bytes(layout.numel, self.bits) if layout.numel else 0
 
     def encode(
-        self, x: torch.Tensor, layout: Blocks, draw: Draw, memory: Memory, frame: torch.Tensor
-    ) -> None:
-        """Fill all of `frame`, whose length is the budget."""
+        self,
+        x: torch.Tensor,
+        layout: Blocks,
+        draw: Draw,
+        memory: Memory,
+        frame: torch.Tensor,
+        keep: float = 0.0,
+    ) -> bool:
+        """Fill all of `frame`, whose length is the budget.
+
+        For a sum of two frames, pass their weight as `keep`, which allows `x` to be overwritten. If
+        the result is True, `x` holds this frame's term, and `add` of the other frame gives the bits
+        that `decode` of both would, for half the work.
+        """
         if not layout.numel:
-            return
+            return False
         _check(x, layout, frame)
         policy = policy_for(self.bits, frame.shape[0], layout.blocks, self.refine, self.time_share)
-        self.driver(x.device).encode(
-            x.detach(), layout, policy, draw.key, draw.noise, memory.rate, memory.totals, frame
-        )
+        driver = self.driver(x.device)
+        job = x.detach(), layout, policy, draw.key, draw.noise, memory.rate, memory.totals, frame
+        if isinstance(driver, HostDriver):
+            return driver.encode(*job, keep)
+        driver.encode(*job)
+        return False
+
+    def add(self, frame: torch.Tensor, layout: Blocks, kept: torch.Tensor, weight: float) -> None:
+        """Complete the sum that `encode` began in `kept`."""
+        _check(kept, layout, frame)
+        driver = self.driver(kept.device)
+        assert isinstance(driver, HostDriver), "only a host back end keeps its term"
+        driver.add(frame, layout, kept.detach(), weight, False)
 
     def decode(
         self,
@@ -95,7 +123,7 @@ class Codec:
             _check(out, layout, frames)
             self.driver(out.device).decode(frames, layout, out.detach(), weight, check)
 
-    def driver(self, device: torch.device) -> DeviceBackend:
+    def driver(self, device: torch.device) -> DeviceBackend | HostDriver:
         if device not in self._drivers:
             backend = backends.load(self.backend, device)
             driver = backend if isinstance(backend, DeviceBackend) else HostDriver(backend)

@@ -9,13 +9,16 @@ from ..backends import wire
 from ..backends.interface import Blocks, HostBackend, Policy, Total, Written
 from ..backends.wire import Noise
 from . import packed
-from .rate import BRACKET, Ladder
+from .rate import Ladder
 
 ATTEMPTS = 4
 
 
 class HostDriver:
-    """Has the methods of a `DeviceBackend`. Tensors on other devices go by way of the host."""
+    """Does for a `HostBackend` what a `DeviceBackend` does itself.
+
+    Tensors on other devices go by way of the host.
+    """
 
     def __init__(self, backend: HostBackend) -> None:
         self.backend = backend
@@ -31,24 +34,26 @@ class HostDriver:
         rate: torch.Tensor,
         totals: torch.Tensor,
         frame: torch.Tensor,
-    ) -> None:
+        keep: float = 0.0,
+    ) -> bool:
+        """Returns whether `x` now holds `keep` times the decoded frame."""
         if not x.is_cpu:
-            updated = [tensor.cpu() for tensor in (rate, totals, frame)]
+            copies = rate.cpu(), totals.cpu(), frame.cpu()
             self.encode(
-                x[blocks.positions()].cpu(), _compact_copy(blocks), policy, key, noise, *updated
+                x[blocks.positions()].cpu(), _compact_copy(blocks), policy, key, noise, *copies
             )
-            for tensor, update in zip((rate, totals, frame), updated, strict=True):
-                tensor.copy_(update)
-            return
-        sums = totals.numpy()
-        written = None
+            for tensor, copy in zip((rate, totals, frame), copies, strict=True):
+                tensor.copy_(copy)
+            return False
+        sums, written = totals.numpy(), None
         if not policy.packed:
-            written = self._write_coded(x, blocks, policy, key, noise, rate, totals, frame)
+            written = self._write_coded(x, blocks, policy, key, noise, rate, totals, frame, keep)
             self.backend.finish()
         if written is None:
             written = packed.write(x, blocks, key, _for_attempt(noise, ATTEMPTS), frame)
         sums[Total.ERROR] += written.error
         sums[Total.ENERGY] += written.energy
+        return written.kept
 
     def _write_coded(
         self,
@@ -60,10 +65,13 @@ class HostDriver:
         rate: torch.Tensor,
         totals: torch.Tensor,
         frame: torch.Tensor,
+        keep: float,
     ) -> Written | None:
-        cache, sums, size = rate.numpy(), totals.numpy(), frame.shape[0]
-        classes = self.backend.survey(x, blocks, policy, key)
-        ladder = Ladder(self.backend, classes, policy, blocks.blocks)
+        def survey() -> Ladder:
+            classes = self.backend.survey(x, blocks, policy, key)
+            return Ladder(self.backend, classes, policy, blocks.blocks)
+
+        cache, sums, size, ladder = rate.numpy(), totals.numpy(), frame.shape[0], survey()
         cached = math.isfinite(cache[0])
         start = round((cache[0] if cached else policy.first_guess) - ladder.average_lift)
         budget = 8.0 * size
@@ -72,17 +80,30 @@ class HostDriver:
             if rung is None:
                 break
             # A frame of zeros, or one with inf or NaN, says nothing of the next one's λ.
-            if attempt == 0 and classes.blocks and classes.finite:
-                sums[Total.SOLVES] += not cached or abs(rung - start) > BRACKET
+            if attempt == 0 and ladder.classes.blocks and ladder.classes.finite:
+                sums[Total.SOLVES] += not cached or ladder.searched
                 cache[0] = rung + ladder.average_lift
-            plan = ladder.plan(rung, budget)
+            plan = replace(ladder.plan(rung, budget), keep=0.0 if attempt else keep)
             written = self.backend.write(plan, _for_attempt(noise, attempt), frame)
             if written.size <= size:
                 return written
             sums[Total.OVERRUNS] += 1
             budget -= (8 * (written.size - size) + ladder.margin) * 2**attempt
             start = rung
+            if written.kept:  # the values are gone, but what replaced them has the same mean
+                x[blocks.positions()] /= keep
+                sums[Total.ERROR] += written.error
+                ladder = survey()
         return None
+
+    def add(
+        self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
+    ) -> None:
+        version, mode = frame.numpy()[:2]
+        if version != wire.FORMAT_VERSION or mode > wire.PACKED_NAN:
+            raise wire.damaged("its header is not valid")
+        add = self.backend.add if mode == wire.CODED else packed.add
+        add(frame, blocks, total, weight, first)
 
     def decode(
         self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, weight: float, check: bool
@@ -97,14 +118,11 @@ class HostDriver:
             if len(self._sums) < blocks.numel:
                 self._sums = self._sums.new_empty(blocks.numel)
             total, targets = self._sums[: blocks.numel], blocks.compact
-        headers = [wire.CODED_HEADER.unpack_from(row) for row in frames.numpy()]
-        for index, (version, mode, *_) in enumerate(headers):
-            if version != wire.FORMAT_VERSION or mode > wire.PACKED_NAN:
-                raise wire.damaged("its header is not valid")
-            add = self.backend.add if mode == wire.CODED else packed.add
-            add(frames[index], targets, total, weight, index == 0)
+        for index in range(frames.shape[0]):
+            self.add(frames[index], targets, total, weight, index == 0)
         if total is not out:
-            self.backend.narrow(total, blocks, wire.narrowing_noise(headers[0][4]), out)
+            key = wire.CODED_HEADER.unpack_from(frames.numpy()[0].data)[4]
+            self.backend.narrow(total, blocks, wire.narrowing_noise(key), out)
 
 
 def _for_attempt(noise: Noise, attempt: int) -> Noise:

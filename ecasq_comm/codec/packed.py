@@ -35,7 +35,9 @@ def write(x: torch.Tensor, blocks: Blocks, key: int, noise: Noise, frame: torch.
     peak = float(values.double().abs().max())
     frame.zero_()
     if not math.isfinite(peak):
-        PACKED_HEADER.pack_into(frame.numpy(), 0, wire.FORMAT_VERSION, wire.PACKED_NAN, key, 0, 0)
+        PACKED_HEADER.pack_into(
+            frame.numpy().data, 0, wire.FORMAT_VERSION, wire.PACKED_NAN, key, 0, 0
+        )
         return Written(len(frame), 0.0, 0.0)
     # Ranks share their key, but should not all leave out the same values.
     key = int(mix(torch.tensor(key ^ noise.high ^ noise.flip)))
@@ -65,7 +67,7 @@ def write(x: torch.Tensor, blocks: Blocks, key: int, noise: Noise, frame: torch.
 def add(
     frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
 ) -> None:
-    _, mode, key, mantissa, exponent = PACKED_HEADER.unpack_from(frame.numpy())
+    _, mode, key, mantissa, exponent = PACKED_HEADER.unpack_from(frame.numpy().data)
     if abs(exponent) > wire.MAX_EXPONENT[total.element_size()]:
         raise wire.damaged("a scale is out of range")
     terms = torch.full((blocks.numel,), torch.nan, dtype=total.dtype)

@@ -2,7 +2,7 @@
 
 λ lives on a ladder whose rungs are an eighth of a bit apart. A frame's rung is that of its loudest
 class, and a class an octave quieter stands eight rungs higher, which makes one λ for all. The
-frame takes the lowest rung that fits, and spends what is left on the rung below.
+frame takes the rung at which it begins to fit, and spends what is left on the rung below.
 """
 
 import math
@@ -15,14 +15,10 @@ import numpy as np
 from ..backends import wire
 from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
 from ..backends.margins import (
-    BRACKET,
     CODER_LOSS,
-    LOOK_BACK,
-    RIPPLE,
     ROUNDING_VARIANCE,
     SHARED_FROM,
     SIGMAS,
-    TABLE_RIPPLE,
     UNSEEN_LOSS,
     VALUE_VARIANCE,
 )
@@ -66,7 +62,7 @@ class Ladder:
     """The prices of one surveyed frame, each solved when first asked for."""
 
     def __init__(self, backend: HostBackend, classes: Classes, policy: Policy, blocks: int) -> None:
-        self._backend, self._classes, self._policy = backend, classes, policy
+        self._backend, self.classes, self._policy = backend, classes, policy
         self._quotes: dict[int, _Quote] = {}
         self._lifts = [RUNGS_PER_OCTAVE * (classes.exponents[0] - e) for e in classes.exponents]
         self._lowest = MIN_RUNG - max(self._lifts, default=0)
@@ -88,40 +84,43 @@ class Ladder:
         within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
         lifts = [lift - RUNGS_PER_OCTAVE * w for lift, w in zip(self._lifts, within, strict=True)]
         self.average_lift = sum(map(operator.mul, classes.blocks, lifts)) / max(active, 1)
-        self._ripple = RIPPLE * self._symbols + TABLE_RIPPLE * count
+        self.searched = False  # the start was more than an octave off
 
     def search(self, budget: float, start: int) -> int | None:
-        """The lowest rung that fits, or None.
+        """A rung that fits while the one below does not, or None.
 
-        `start` only decides how soon it is found, except for data of a few distinct values. Those
-        are cheap on any rung that happens to have levels beside them, so several searches fit.
+        Prices ripple from rung to rung, but fall from octave to octave. So `start` only leads to
+        the octave, within which the bisection is fixed, and a frame does not depend on the cached
+        λ. The exception is constant data, which is cheap wherever a level happens to be near.
         """
-        over, under = self._lowest - 1, MAX_RUNG + 1
-        rung, stride = start, 1
+        lowest, highest = self._lowest // RUNGS_PER_OCTAVE, MAX_RUNG // RUNGS_PER_OCTAVE
+        over, under = lowest - 1, highest + 1
+        octave, stride = -(-start // RUNGS_PER_OCTAVE), 1
         while under - over > 1:
-            rung = max(over + 1, min(rung, under - 1))
-            surplus = self._quote(rung).bits - budget
-            over, under = (rung, under) if surplus > 0 else (over, rung)
-            if over >= self._lowest and under <= MAX_RUNG:
-                rung = (over + under) // 2
-            else:  # a rung is worth an eighth of a bit at most, and nothing where classes saturate
-                leap = max(int(abs(surplus) * RUNGS_PER_OCTAVE / self._symbols), stride)
-                rung += leap if surplus > 0 else -leap
-                stride += 1 + stride // 2 if len(self._quotes) > BRACKET else 0
-        # Prices fall along the ladder only on the whole, so look a little further for one that fits.
-        for rung in range(over, max(over - LOOK_BACK, self._lowest - 1), -1):
-            surplus = self._quote(rung).bits - budget
-            if surplus > self._ripple:
-                break
-            under = rung if surplus <= 0 else under
-        return under if under <= MAX_RUNG else None
+            octave = max(over + 1, min(octave, under - 1))
+            surplus = self._quote(octave * RUNGS_PER_OCTAVE).bits - budget
+            over, under = (octave, under) if surplus > 0 else (over, octave)
+            if over >= lowest and under <= highest:
+                octave = (over + under) // 2
+            else:  # an octave is worth a bit at most, and nothing where classes saturate
+                leap = max(int(abs(surplus) / self._symbols), stride)
+                octave += leap if surplus > 0 else -leap
+                stride *= 2 if len(self._quotes) > 1 else 1
+        self.searched = len(self._quotes) > 3
+        if under > highest:
+            return None
+        rung = under * RUNGS_PER_OCTAVE
+        for step in (4, 2, 1) if under > lowest else ():
+            if self._quote(rung - step).bits <= budget:
+                rung -= step
+        return rung
 
     def plan(self, rung: int, budget: float) -> Plan:
         coarse = self._quote(rung)
         if self._policy.time_share and rung > self._lowest:
             fine = self._quote(rung - 1)
             rungs, spare, wanted = list(coarse.rungs), budget - coarse.bits, 0
-            for index, blocks in enumerate(self._classes.blocks):
+            for index, blocks in enumerate(self.classes.blocks):
                 if blocks >= SHARED_FROM and fine.rungs[index] != rungs[index]:
                     rungs[index] = fine.rungs[index]
                     spare -= fine.prices.table[index]

@@ -9,7 +9,7 @@ import torch
 from ecasq_comm import backends, compress, decompress
 from ecasq_comm.backends.cpu._codec import instruction_sets
 from ecasq_comm.codec import Codec, Draw, Layout, Memory, rate
-from tests.codec.data import DTYPES, KINDS, decode, encode, same_bits, sample
+from tests.codec.data import DTYPES, KINDS, decode, encode, same_bits, sample, vnmse
 
 
 @pytest.fixture
@@ -95,3 +95,46 @@ def test_auto_says_once_why_the_extension_is_missing(monkeypatch, recwarn):
     assert "_codec" in backends.describe()["cpu"]
     with pytest.raises(RuntimeError, match="did not load"):
         compress(x, backend="cpu")
+
+
+def keeping(xs, layout, bits, call=0):
+    """Each of two ranks' sums by the short cut, the sum by `decode`, and who could keep its term."""
+    codec, sums = Codec(bits), [x.clone() for x in xs]
+    frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8)
+    kept = [
+        codec.encode(x, layout, Draw(0, call, rank=rank), Memory.new(), frames[rank], keep=0.5)
+        for rank, x in enumerate(sums)
+    ]
+    for rank, x in enumerate(sums):
+        if kept[rank]:
+            codec.add(frames[1 - rank], layout, x, 0.5)
+        else:
+            codec.decode(frames, layout, x, 0.5)
+    return sums, decode(list(frames), xs[0], layout, 0.5), kept
+
+
+@pytest.mark.parametrize("bits", [0.5, 4, 8])
+@pytest.mark.parametrize("peak", [1.0, 1e-40, 3e38])
+@pytest.mark.parametrize("size", [9001, 140_001])
+def test_keeping_its_own_term_gives_a_rank_the_same_sum(bits, peak, size, each_set):
+    layout = Layout.of([size, 77, 3000])
+    xs = [sample("outliers", layout.numel), sample("signs", layout.numel) * peak]
+    xs[0][:600], xs[1][256:1024], xs[0][2000], xs[1][3000] = -0.0, -0.0, torch.inf, torch.nan
+    for name in each_set():
+        for order in (1, -1):
+            sums, expected, kept = keeping(xs[::order], layout, bits)
+            assert all(same_bits(total, expected) for total in sums), name
+            assert kept[::order][0]
+            assert peak == 1.0 or not kept[::order][1]
+
+
+def test_an_overrun_after_keeping_stays_unbiased(monkeypatch):
+    monkeypatch.setattr(rate, "CODER_LOSS", -0.3)
+    xs, layout, count = [sample("gaussian", 20_000, r) for r in (0, 1)], Layout.of([20_000]), 200
+    runs = [keeping(xs, layout, 4, call) for call in range(count)]
+    for sums, expected, kept in runs:
+        assert kept == [False, False]
+        assert all(same_bits(total, expected) for total in sums)
+    mean, truth = sum(expected for _, expected, _ in runs) / count, (xs[0] + xs[1]) / 2
+    assert vnmse(runs[0][1], truth) < 0.04
+    assert vnmse(mean, truth) * count == pytest.approx(vnmse(runs[0][1], truth), rel=0.15)

@@ -37,8 +37,8 @@ def test_the_cached_lambda_serves_any_scale_and_fails_on_a_new_shape():
     assert memory.totals[Total.SOLVES] == 2
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("constant", "signs")])
-@pytest.mark.parametrize("bits", [0.5, 2, 4])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "constant"])
+@pytest.mark.parametrize("bits", [0.5, 1, 2, 4])
 def test_a_frame_does_not_depend_on_the_cached_lambda(kind, bits):
     for n in (9000, 150_000):
         x, memory = sample(kind, n), Memory.new()

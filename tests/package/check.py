@@ -45,7 +45,7 @@ def check(home, from_git):
     assert "instruction set" in run("ecasq", "info")
     assert "vnmse" in run("ecasq", "analyze", "x.npy", "--json")
     assert "ran with ['1']" in run("ecasq", "run", "script.py", "1")
-    assert "fp16" in run(*launch, "--no-python", "ecasq", "bench", "--size", "1")
+    assert "fp16" in run(*launch, "--no-python", "ecasq", "bench", "--bucket-mib", "1")
     print(run(*launch, "examples/train_gpt.py", "--steps", "20"))
 
 

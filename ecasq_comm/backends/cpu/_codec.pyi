@@ -29,10 +29,11 @@ class Encoder:
         weight: int,
         chunk_blocks: int,
         noise: tuple[int, int, bool],
+        keep: float,
         frame: NDArray[np.uint8],
         threads: int,
         /,
-    ) -> tuple[int, float, float]: ...
+    ) -> tuple[int, float, float, bool]: ...
 
 class Decoder:
     def __init__(self, instruction_set: str, /) -> None: ...

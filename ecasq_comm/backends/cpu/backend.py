@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 
 import torch
-from torch.utils.dlpack import to_dlpack
 
 from ..interface import Blocks, Classes, Plan, Policy, Prices, Written
 from ..wire import DTYPES, Noise
@@ -32,7 +31,9 @@ class CpuBackend:
     def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
         choices = plan.coarse, plan.fine, plan.weight, plan.chunk_blocks
         threads = torch.get_num_threads()
-        return Written(*self._encoder.write(*choices, _keys(noise), frame.numpy(), threads))
+        return Written(
+            *self._encoder.write(*choices, _keys(noise), plan.keep, frame.numpy(), threads)
+        )
 
     def finish(self) -> None:
         del self._x
@@ -53,7 +54,7 @@ class CpuBackend:
 
 def _view(x: torch.Tensor, blocks: Blocks) -> View:
     # DLPack, unlike Tensor.numpy, leaves the storage resizable, which FSDP depends on.
-    data = to_dlpack(x.view(torch.uint8))
+    data = x.view(torch.uint8).__dlpack__()
     return View(data, DTYPES.index(x.dtype), blocks.starts.numpy(), blocks.lengths.numpy())
 
 

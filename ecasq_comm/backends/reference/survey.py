@@ -68,7 +68,7 @@ def _classify(
     """
     peaks = magnitudes.amax(1)
     sums = torch.zeros_like(magnitudes[:, :16])
-    for row in magnitudes.split(16, dim=1):  # the order in which vector lanes add
+    for row in magnitudes.view(-1, 16, 16).unbind(1):  # the order in which vector lanes add
         sums += row
     for half in (8, 4, 2, 1):
         sums = sums[:, :half] + sums[:, half:]
@@ -77,7 +77,7 @@ def _classify(
     exponents = torch.where(sums[:, 0].isinf(), peaks.double().frexp().exponent, exponents)
 
     active = peaks.isfinite() & (peaks > 0)
-    kept = exponents[active].unique().flip(0)[:max_classes]
+    kept = torch.unique(exponents[active]).flip(0)[:max_classes]
     louder = (kept > exponents[:, None]).sum(1).clamp(max=len(kept) - 1)
     idle = torch.where(peaks == 0, ZERO_BLOCK, NAN_BLOCK)
     return torch.where(active, FIRST_CLASS + louder, idle), kept.tolist()

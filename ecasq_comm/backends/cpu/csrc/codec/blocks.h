@@ -4,10 +4,12 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <limits>
 #include <stdexcept>
 #include <vector>
 
 #include "kernels.h"
+#include "parallel.h"
 
 namespace ecasq {
 
@@ -80,6 +82,29 @@ struct Power {
       : first(std::ldexp(1.0, exponent >> 1)),
         second(std::ldexp(1.0, exponent - (exponent >> 1))) {}
 };
+
+// A level decodes to level · factor · power.
+template <class T>
+struct CellValue {
+  T factor, power;
+  CellValue(int exponent, int rung, double weight) {
+    const Power halves(exponent + (rung >> 3) - 2);
+    factor = T(kMantissas[rung & 7] * weight) * T(halves.first), power = T(halves.second);
+  }
+};
+
+// Decodes the blocks that have no class. Zeros change a sum only if they are its `first` term.
+template <class T>
+void fill_idle(const Blocks& total, const std::vector<uint8_t>& codes, bool first, int threads) {
+  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  const T nan = bits_as<T>(std::numeric_limits<Bits>::max());
+  parallel_ranges(total.count, threads, [&](size_t begin, size_t end) {
+    for (size_t b = begin; b < end; ++b) {
+      if (codes[b] == kNanBlock) std::fill_n(total.at<T>(b), total.lengths[b], nan);
+      if (codes[b] == kZeroBlock && first) std::fill_n(total.at<T>(b), total.lengths[b], T{});
+    }
+  });
+}
 
 class Generator {
  public:

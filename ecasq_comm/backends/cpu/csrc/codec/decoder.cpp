@@ -117,8 +117,7 @@ bool Decoder::add_chunk(size_t chunk, const Blocks& total, double weight, bool f
   for (size_t i = chunk * header_.chunk_blocks; i < stop;) {
     const int index = schedule_.tables[i], rung = tables_[index].rung;
     kernels_.spread(tables_[index], table);
-    const Power power(entries_[index / 2].exponent + (rung >> 3) - 2);
-    const T factor = T(kMantissas[rung & 7] * weight) * T(power.first);
+    const CellValue<T> cell(entries_[index / 2].exponent, rung, weight);
     for (; i < stop && schedule_.tables[i] == index; ++i) {
       if (readable - lanes.cursor < kReach) {
         const ptrdiff_t left = end - lanes.cursor;
@@ -130,7 +129,7 @@ bool Decoder::add_chunk(size_t chunk, const Blocks& total, double weight, bool f
                       total.at<void>(later));
       if (lanes.cursor > end) return false;
       T* values = total.padded(block, spare);
-      add_levels(kernels_, levels, factor, T(power.second), first, values);
+      add_levels(kernels_, levels, cell.factor, cell.power, first, values);
       total.write_back(block, values);
     }
   }
@@ -139,16 +138,7 @@ bool Decoder::add_chunk(size_t chunk, const Blocks& total, double weight, bool f
 
 template <class T>
 void Decoder::add_as(const Blocks& total, double weight, bool first, int threads) const {
-  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
-  const T nan = bits_as<T>(std::numeric_limits<Bits>::max());
-  if (schedule_.order.size() < total.count) {
-    parallel_ranges(total.count, threads, [&](size_t begin, size_t end) {
-      for (size_t b = begin; b < end; ++b) {
-        if (codes_[b] == kNanBlock) std::fill_n(total.at<T>(b), total.lengths[b], nan);
-        if (codes_[b] == kZeroBlock && first) std::fill_n(total.at<T>(b), total.lengths[b], T{});
-      }
-    });
-  }
+  if (schedule_.order.size() < total.count) fill_idle<T>(total, codes_, first, threads);
   std::atomic<bool> sound{true};
   threads = int(std::min<size_t>(threads, schedule_.order.size() / 1024));
   parallel_for(bounds_.size() - 1, threads, [&](size_t chunk, int) {

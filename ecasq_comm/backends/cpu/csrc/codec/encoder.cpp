@@ -20,6 +20,8 @@ void index_by_cell(const Table& table, EncodeTable& out) {
   out.cells_per_unit = 1.0f / cell_size(table.rung);
   // Cells outside the table are reached only if the values change under us. Keep them harmless.
   std::fill_n(out.cells, 256, CellEntry{1, 1, 1, 1, 0});
+  out.small = table.count <= 64;
+  std::fill_n(out.places, 256, 0);
   unsigned start = 0;
   for (int k = 0; k < table.count; ++k) {
     const int next = std::min(k + 1, table.count - 1), lower = table.symbols[k];
@@ -27,7 +29,12 @@ void index_by_cell(const Table& table, EncodeTable& out) {
     start += table.frequencies[k];
     const CellEntry entry = {table.frequencies[k], table.frequencies[next], uint8_t(gap),
                              uint16_t(start), int8_t(lower)};
-    for (int cell = lower; cell < lower + gap; ++cell) out.cells[cell & 255] = entry;
+    for (int cell = lower; cell < lower + gap; ++cell) {
+      out.cells[cell & 255] = entry, out.places[cell & 255] = uint8_t(k);
+    }
+    for (int half = 0; half < 2 && out.small; ++half) {
+      out.words[half][k] = uint32_t(bits_as<uint64_t>(entry) >> 32 * half);
+    }
   }
 }
 
@@ -65,6 +72,7 @@ void Encoder::write_preamble(const Plan& plan, const Header& header) {
   ClassEntry entries[kMaxClasses] = {};
   preamble_.assign(sizeof header + header.classes * sizeof(ClassEntry), 0);
   tables_.resize(2 * header.classes);
+  keeping_ = plan.keep != 0 && blocks_.dtype == Dtype::kFloat32;
   for (size_t c = 0; c < header.classes; ++c) {
     entries[c].exponent = int16_t(survey_.classes[c].exponent);
     for (int fine = 0; fine < 1 + (plan.fine.at(c) != plan.coarse.at(c)); ++fine) {
@@ -75,6 +83,8 @@ void Encoder::write_preamble(const Plan& plan, const Header& header) {
         append(preamble_, uint16_t(table.frequencies[k] | (gap - 1) << kPrecision));
       }
       index_by_cell(table, tables_[2 * c + fine]);
+      const CellValue<float> cell(entries[c].exponent, table.rung, plan.keep);
+      keeping_ &= is_moderate(tables_[2 * c + fine].cell_value = cell.factor * cell.power);
     }
   }
   std::memcpy(preamble_.data(), &header, sizeof header);
@@ -99,15 +109,18 @@ Written Encoder::encode_chunk(size_t begin, size_t end, const Generator& generat
   EncodeLanes lanes = {{}, {}, {}, top, lanes_};
   std::fill_n(lanes.states, lanes_, kStateFloor);
   Written written = {};
+  alignas(64) float spare[kBlock];
   for (size_t i = end; i > begin;) {
     const int index = schedule.tables[i - 1], exponent = survey_.classes[index / 2].exponent;
     const EncodeTable& table = tables_[index];
     Normalizer normalizer(blocks_, kernels_, exponent);
     for (; i > begin && schedule.tables[i - 1] == index; --i) {
       const uint32_t block = schedule.order[i - 1], later = schedule.order[i < 3 ? 0 : i - 3];
+      float* kept = keeping_ ? blocks_.padded(block, spare) : nullptr;
       kernels_.encode(normalizer.values(block), round_up(blocks_.lengths[block], lanes_),
                       normalizer.scale(), table, generator.of(block), lanes,
-                      blocks_.at<void>(later));
+                      blocks_.at<void>(later), kept);
+      if (kept) blocks_.write_back(block, kept);
     }
     const double cell = std::ldexp(1.0 / table.cells_per_unit,
                                    std::clamp(exponent, -kStatsExponent, kStatsExponent));
@@ -125,6 +138,7 @@ Written Encoder::write(const Plan& plan, Noise noise, uint8_t* frame, size_t siz
   const Header header = {kFormatVersion,   0,    uint8_t(survey_.classes.size()),
                          uint8_t(lanes_),  key_, plan.weight,
                          plan.chunk_blocks};
+  const DefaultFloatMode mode;
   write_preamble(plan, header);
   const size_t active = survey_.schedule.order.size(), chunks = survey_.schedule.chunks(header);
   const size_t directory = preamble_.size(), payload = directory + 4 * chunks;
@@ -138,7 +152,7 @@ Written Encoder::write(const Plan& plan, Noise noise, uint8_t* frame, size_t siz
   while (streams_.size() < size_t(threads)) streams_.emplace_back(new uint16_t[stream_words_]);
 
   const Generator generator(noise);
-  Written total = {payload, 0, 0};
+  Written total = {payload, 0, 0, keeping_};
   std::mutex mutex;
   std::condition_variable turn;
   size_t placed = 0;
@@ -151,7 +165,7 @@ Written Encoder::write(const Plan& plan, Noise noise, uint8_t* frame, size_t siz
     std::unique_lock lock(mutex);  // a chunk's place is known once all before it have theirs
     turn.wait(lock, [&] { return placed == chunk; });
     const size_t start = total.size;
-    total = {start + written.size, total.error + written.error, total.energy + written.energy};
+    total.size += written.size, total.error += written.error, total.energy += written.energy;
     const uint32_t chunk_end = uint32_t((total.size - payload) / 2);
     std::memcpy(preamble_.data() + directory + 4 * chunk, &chunk_end, 4);
     ++placed;
@@ -160,6 +174,7 @@ Written Encoder::write(const Plan& plan, Noise noise, uint8_t* frame, size_t siz
     if (start + written.size <= size)
       std::memcpy(frame + start, top - written.size / 2, written.size);
   });
+  if (keeping_ && active < blocks_.count) fill_idle<float>(blocks_, survey_.codes, true, threads);
   if (total.size <= size) {
     std::memcpy(frame, preamble_.data(), payload);
     std::memset(frame + total.size, 0, size - total.size);

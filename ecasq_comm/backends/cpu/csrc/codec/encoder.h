@@ -10,11 +10,13 @@ namespace ecasq {
 struct Plan {
   std::vector<int> coarse, fine;
   uint16_t weight, chunk_blocks;
+  double keep;  // unless 0, the weight with which the values may be decoded in place
 };
 
 struct Written {
   size_t size;
   double error, energy;
+  bool kept;
 };
 
 // Its buffers only grow, so a steady step allocates nothing of any size.
@@ -37,7 +39,7 @@ class Encoder {
   const Kernels& kernels_;
   Blocks blocks_ = {};
   int lanes_ = 0;
-  bool refine_ = false;
+  bool refine_ = false, keeping_ = false;
   uint32_t key_ = 0;
   Survey survey_;
   std::vector<Design> designs_[kMaxClasses];

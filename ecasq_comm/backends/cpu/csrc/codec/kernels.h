@@ -30,9 +30,15 @@ struct CellEntry {
   int32_t lower : 8;
 };
 
-struct EncodeTable {
+struct alignas(64) EncodeTable {
   CellEntry cells[256];  // by the low byte of the cell, or of the symbol beyond kCore
+  // If it is `small`, the same again in a form that fits in twelve 512-bit registers: each cell's
+  // place in the table, and the two words of that place's entry.
+  uint8_t places[256];
+  uint32_t words[2][64];
+  bool small;
   float cells_per_unit;
+  float cell_value;  // what a receiver multiplies levels by, if the encoder is to do so too
 };
 
 struct alignas(64) EncodeLanes {
@@ -59,8 +65,15 @@ struct HalfLine {
   float excess[kLength], above[kLength];
 };
 
+// Terms on this scale can neither overflow a finite sum nor be subnormal, so one factor serves for
+// two, and nothing needs to saturate.
+static inline bool is_moderate(float cell_value) {
+  return cell_value > 0x1p-100f && cell_value < 0x1p80f;
+}
+
 // `ahead` is the memory of a block that comes soon. Blocks are coded class by class, in an order
-// that hardware cannot foresee.
+// that hardware cannot foresee. `kept`, unless null, gets what the block will decode to; it may be
+// x.
 struct Kernels {
   const char* name;
   BlockScale (*scan)(const float* x);
@@ -69,7 +82,7 @@ struct Kernels {
   void (*narrow)(const float* x, Dtype dtype, Draws draws, uint16_t* out);
   void (*shortest_paths)(const HalfLine& line, int need, float charge, float* best, int* previous);
   void (*encode)(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
-                 EncodeLanes& lanes, const void* ahead);
+                 EncodeLanes& lanes, const void* ahead, float* kept);
   void (*spread)(const Table& table, DecodeTable& out);
   void (*decode)(const DecodeTable& table, int count, DecodeLanes& lanes, int32_t* levels,
                  const void* ahead);

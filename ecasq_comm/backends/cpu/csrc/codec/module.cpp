@@ -65,11 +65,11 @@ auto price(Encoder& encoder, const std::vector<int>& rungs) {
 }
 
 auto write_frame(Encoder& encoder, const std::vector<int>& coarse, const std::vector<int>& fine,
-                 uint16_t weight, uint16_t chunk_blocks, NoiseArgument noise,
+                 uint16_t weight, uint16_t chunk_blocks, NoiseArgument noise, double keep,
                  const Array<uint8_t>& frame, int threads) {
-  const Written written = encoder.write({coarse, fine, weight, chunk_blocks}, noise_of(noise),
+  const Written written = encoder.write({coarse, fine, weight, chunk_blocks, keep}, noise_of(noise),
                                         frame.data(), frame.size(), threads);
-  return std::make_tuple(written.size, written.error, written.energy);
+  return std::make_tuple(written.size, written.error, written.energy, written.kept);
 }
 
 void add(Decoder& decoder, const Array<const uint8_t>& frame, const View& total, double weight,

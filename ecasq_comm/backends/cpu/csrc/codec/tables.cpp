@@ -7,11 +7,14 @@ namespace {
 
 constexpr int kRounds = 2;
 
+typedef float Four __attribute__((vector_size(16)));
+typedef int32_t FourInts __attribute__((vector_size(16)));
+
 struct Beyond {
   double excess, above;
 };
 
-Beyond beyond(const Histogram& histogram, double cell, int cells) {
+inline Beyond beyond(const Histogram& histogram, double cell, int cells) {
   const double y = std::min(cells * cell, bin_edge(kBins));
   const int place = int(bits_as<uint64_t>(y) >> 48) - ((1023 + kLowestOctave) << 4);
   const int bin = std::clamp(place, 0, kBins - 1);
@@ -57,16 +60,21 @@ struct Side {
     const int a = levels[k - 1], level = levels[k], b = levels[k + 1];
     const float before = k == 1 ? at_zero : reach(levels[k - 2], a),
                 after = reach(b, levels[k + 2]);
-    const auto h = information<float, int32_t>;
+    const int places[3] = {level, level - 1, level + 1};
+    const Four p = {float(level), float(level - 1), float(level + 1), float(level)};
+    const float* excess = line.excess;
+    const Four middle = {excess[level], excess[level - 1], excess[level + 1], excess[level]};
+    const Four lower = excess[a] - middle, upper = middle - excess[b];
+    const Four left = lower / (p - float(a)), right = upper / (float(b) - p);
+    const auto h = [](Four count) { return information<Four, FourInts>(count); };
+    const Four costs = (lower * (p + float(a)) + upper * (p + float(b))) -
+                       kLambda * ((h(before - left) + h(left - right)) + h(right - after));
     float best = INFINITY;
-    for (int p : {level, level - 1, level + 1}) {
-      if (!(b > kCore ? p >= need : b - p <= kMaxGap)) continue;
-      if (p <= a || p >= b || p - a > kMaxGap) continue;
-      const float left = reach(a, p), right = reach(p, b);
-      const float error = drop(a, p) * float(a + p) + drop(p, b) * float(p + b);
-      const float cost =
-          error - kLambda * ((h(before - left) + h(left - right)) + h(right - after));
-      if (cost < best) best = cost, levels[k] = p;
+    for (int i = 0; i < 3; ++i) {
+      const int place = places[i];
+      const bool fits = (b > kCore ? place >= need : b - place <= kMaxGap) && a < place &&
+                        place < b && place - a <= kMaxGap;
+      if (fits && costs[i] < best) best = costs[i], levels[k] = place;
     }
     return levels[k] != level;
   }
@@ -90,15 +98,16 @@ void refine_levels(Side (&sides)[2], int need, float count) {
 int list_symbols(const Side& side, const Histogram& histogram, double cell, int last_symbol,
                  int* symbols, double* reaches) {
   int count = 0;
-  const auto list = [&](int symbol, int lower, int upper) {
-    const double drop =
-        beyond(histogram, cell, lower).excess - beyond(histogram, cell, upper).excess;
-    symbols[count] = symbol, reaches[count++] = drop / (upper - lower);
-  };
-  for (int k = 1; k <= side.count; ++k) list(side.levels[k], side.levels[k - 1], side.levels[k]);
-  for (int symbol = kCore + 1; symbol <= last_symbol; ++symbol) {
+  const auto excess = [&](int cells) { return beyond(histogram, cell, cells).excess; };
+  for (double lower = excess(0); count < side.count; ++count) {
+    const double upper = excess(symbols[count] = side.levels[count + 1]);
+    reaches[count] = (lower - upper) / (side.levels[count + 1] - side.levels[count]);
+    lower = upper;
+  }
+  for (int symbol = kCore + 1; symbol <= last_symbol; ++symbol, ++count) {
     const int level = tail_level(symbol, tail_width(symbol), 0);
-    list(symbol, level - kCellsPerStep, level);
+    symbols[count] = symbol;
+    reaches[count] = (excess(level - kCellsPerStep) - excess(level)) / kCellsPerStep;
   }
   reaches[count] = 0;
   return count;
@@ -112,8 +121,9 @@ int64_t apportion(const ScaleClass& scale_class, const double* masses, Table& ta
     shares[k] = std::max(masses[k], 0.0) * (1 / double(scale_class.samples));
     claims[k] = claimed += int64_t(std::max(shares[k] * kTotal - 1, 0.0) * 256);
   }
+  // Claims add up to at most 256 · (kTotal - 1), so the product fits in 32 bits.
   for (int k = 0; k < table.count; ++k) {
-    const int64_t slots = claims[k] * (kTotal - table.count) / claimed;
+    const int64_t slots = uint32_t(claims[k] * (kTotal - table.count)) / uint32_t(claimed);
     table.frequencies[k] = uint16_t(1 + slots - given);
     given = slots;
     const int size = std::abs(table.symbols[k]), raw = size > kCore ? tail_width(size) : 0;

@@ -42,6 +42,22 @@ inline void gather(const CellEntry* table, const int32_t* at, I& low, I& high) {
   high = I(_mm512_shuffle_ps(a, b, 0xDD));
 }
 
+// One of 64 words, by the low six bits of `index`.
+inline I permute64(const void* words, I index) {
+  const auto part = [&](int i) { return load<__m512i>(static_cast<const __m512i*>(words) + i); };
+  const __m512i at = __m512i(index);
+  return I(_mm512_mask_blend_epi32(_mm512_test_epi32_mask(at, _mm512_set1_epi32(32)),
+                                   _mm512_permutex2var_epi32(part(0), at, part(1)),
+                                   _mm512_permutex2var_epi32(part(2), at, part(3))));
+}
+
+inline void look_up(const EncodeTable& table, I cells, I& low, I& high) {
+  const __m512i four = __m512i(permute64(table.places, cells >> 2));
+  const I place = I(_mm512_rorv_epi32(four, __m512i(U(cells) << 3)));
+  low = permute64(table.words[0], place);
+  high = permute64(table.words[1], place);
+}
+
 inline I spill(I states, I most, uint16_t*& cursor) {
   const __m512i x = __m512i(states);
   const __mmask16 full = _mm512_cmpgt_epi32_mask(x, __m512i(most));

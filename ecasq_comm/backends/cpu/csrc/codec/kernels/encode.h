@@ -4,7 +4,7 @@
 struct alignas(64) Scaled {
   float cells[kBlock];
   int32_t entries[kBlock];
-  int32_t widths[kBlock], raws[kBlock];  // set only for vectors in the mask
+  int32_t widths[kBlock], raws[kBlock], far_levels[kBlock];  // set only for vectors in the mask
 };
 
 // Rounds the lanes beyond kCore on the lattice, and puts their symbols in place of their cells. A
@@ -20,6 +20,7 @@ inline void round_far(Scaled& scaled, int i, Draws draws, F& error) {
   const I less_one = magnitude(steps) - 1, symbol = tail_symbol(I(to_float(less_one)));
   const I width = (far & (symbol > kCore)) & tail_width(symbol) & 15;
   const I signed_symbol = steps < 0 ? -symbol : symbol;
+  store(scaled.far_levels + i, far & (steps * kCellsPerStep));
   store(scaled.widths + i, width);
   store(scaled.raws + i, less_one & (((I{} + 1) << width) - 1));
   store(scaled.cells + i, far ? to_float(signed_symbol) : cells);
@@ -61,9 +62,9 @@ inline uint64_t scale_rows(const float* x, int count, float factor, Scaled& scal
 }
 
 // A row goes through short passes, as one long chain would not overlap with its neighbours'.
-template <int kLanes>
+template <int kLanes, bool kInRegisters>
 inline void encode_rows(const float* x, int count, float factor, const EncodeTable& table,
-                        Draws draws, EncodeLanes& lanes, const void* ahead) {
+                        Draws draws, EncodeLanes& lanes, const void* ahead, float* kept) {
   constexpr int kVectors = kLanes / kWidth;
   Scaled scaled;
   F error = load<F>(lanes.error), energy = load<F>(lanes.energy);
@@ -74,6 +75,7 @@ inline void encode_rows(const float* x, int count, float factor, const EncodeTab
   through_memory(scaled.entries);
 
   uint16_t* cursor = lanes.cursor;
+  const float cell_value = table.cell_value;
   for (int row = count - kLanes; row >= 0; row -= kLanes) {
     prefetch(ahead, row, kLanes);
     for (unsigned left = unsigned(far >> (row / kWidth)) & ((1u << kVectors) - 1); left;) {
@@ -88,11 +90,15 @@ inline void encode_rows(const float* x, int count, float factor, const EncodeTab
     for (int v = 0; v < kVectors; ++v) {
       const int i = row + v * kWidth;
       I pair, place;
-      gather(table.cells, scaled.entries + i, pair, place);
-      const F gap = to_float(place & 255);
-      const F distance = load<F>(scaled.cells + i) - to_float(place >> 24);
+#ifdef __AVX512F__
+      if constexpr (kInRegisters) look_up(table, load<I>(scaled.entries + i), pair, place);
+#endif
+      if constexpr (!kInRegisters) gather(table.cells, scaled.entries + i, pair, place);
+      const F gap = to_float(place & 255), lower = to_float(place >> 24);
+      const F distance = load<F>(scaled.cells + i) - lower;
       error += distance * (gap - distance);
       const I up = to_float(draw(draws, i)) * gap < distance * 0x1p24f;
+      if (kept) store(kept + i, (lower + F(I(gap) & up)) * cell_value);
       const I lower_frequency = pair & 0xFFFF;
       frequencies[v] = up ? pair >> 16 : lower_frequency;
       starts[v] = ((place >> 8) & 0xFFFF) - (lower_frequency & ~up);
@@ -110,13 +116,21 @@ inline void encode_rows(const float* x, int count, float factor, const EncodeTab
       store(lanes.states + v * kWidth, push(states[v], quotients[v], frequencies[v], starts[v]));
     }
   }
+  for (uint64_t left = kept ? far : 0; left; left &= left - 1) {
+    const int i = __builtin_ctzll(left) * kWidth;
+    const I levels = load<I>(scaled.far_levels + i);
+    store(kept + i, levels != 0 ? to_float(levels) * cell_value : load<F>(kept + i));
+  }
   lanes.cursor = cursor;
   store(lanes.error, error);
   store(lanes.energy, energy);
 }
 
 void encode(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
-            EncodeLanes& lanes, const void* ahead) {
-  const auto rows = lanes.lanes == kMaxLanes ? encode_rows<kMaxLanes> : encode_rows<16>;
-  rows(x, count, scale * table.cells_per_unit, table, draws, lanes, ahead);
+            EncodeLanes& lanes, const void* ahead, float* kept) {
+  auto rows = lanes.lanes == kMaxLanes ? encode_rows<kMaxLanes, false> : encode_rows<16, false>;
+#ifdef __AVX512F__
+  if (lanes.lanes == kMaxLanes && table.small) rows = encode_rows<kMaxLanes, true>;
+#endif
+  rows(x, count, scale * table.cells_per_unit, table, draws, lanes, ahead, kept);
 }

@@ -59,10 +59,8 @@ void narrow(const float* x, Dtype dtype, Draws draws, uint16_t* out) {
 }
 
 void add(const int32_t* levels, float factor, float power, bool first, float* total) {
-  // Terms this small can neither overflow a finite sum nor be subnormal, so the product of the two
-  // factors serves, and nothing needs to saturate.
   const float whole = factor * power;
-  if (whole > 0x1p-100f && whole < 0x1p80f) {
+  if (is_moderate(whole)) {
     for (int i = 0; i < kBlock; i += kWidth) {
       const F term = to_float(load<I>(levels + i)) * whole;
       store(total + i, first ? term : term + load<F>(total + i));
