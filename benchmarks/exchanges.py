@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import dataclass
+from itertools import product
 from types import SimpleNamespace
 
 import torch
@@ -57,10 +58,13 @@ class Counting(Codec):
         self.dry, self.encoded = dry, 0
         self.decodes: list[tuple[int, int]] = []  # frames, and values in each
 
-    def encode(self, x, layout, draw, memory, frame):
+    def encode(self, x, layout, *rest):
         self.encoded += layout.numel
-        if not self.dry:
-            super().encode(x, layout, draw, memory, frame)
+        return not self.dry and super().encode(x, layout, *rest)
+
+    def add(self, frame, layout, *rest):
+        self.decodes.append((1, layout.numel))
+        super().add(frame, layout, *rest)
 
     def decode(self, frames, layout, out, weight=1.0):
         self.decodes.append((len(frames), layout.numel))
@@ -106,8 +110,8 @@ def simulate(case: Case) -> list[float]:
     wire = SimpleNamespace(alltoall_base=lambda *call: sent.add_(torch.tensor(call[3])))
     for hop in (hop for chain in plan.slices for hop in chain):
         buffer = torch.zeros(hop.nbytes, dtype=torch.uint8)
-        hop.start(Call(flat, flat, 0, 0, True), wire, buffer)
-        hop.finish(flat, buffer)
+        _, finish = hop.start(Call(flat, flat, 0, 0, True), wire, buffer)
+        finish(flat)
     bits = [8 * int(sent[first:].sum()) / BUCKET_VALUES for first in (1, case.per_node)]
     again = any(frames == 1 for frames, _ in codec.decodes)
     return [*bits, shard_error(case.bits, *codec.decodes[0], again), *codec.work()]
@@ -130,37 +134,29 @@ def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
     return vnmse(round_trip(got, Draw(0, 0, 1)) if again else got, truth)
 
 
-def row(case: Case, figures: list[float]) -> list[str]:
+def show(case: Case, figures: list[float]) -> None:
     *bits, error, encoded, decoded = figures
-    return [
-        *case.label,
-        *(f"{b:.2f}" for b in bits),
-        f"{error:.4f}",
-        f"{encoded:.2f}",
-        f"{decoded:.2f}",
-    ]
+    cells = [*(f"{b:.2f}" for b in bits), f"{error:.4f}", f"{encoded:.2f}", f"{decoded:.2f}"]
+    print(f"| {' | '.join([*case.label, *cells])} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bits", type=float, default=4.0)
     bits = parser.parse_args().bits
-    measured, simulated = [], []
-    for exchange in EXCHANGES:
-        nested = exchange == "hierarchical"
-        for size in MEASURED:
-            if not nested or size in (4, 8):
-                case = Case(exchange, size, size // 2 if nested else 1, bits)
-                with Pool(size) as pool:
-                    by_rank = torch.tensor(pool.run(measure, case))
-                measured.append(row(case, by_rank.amax(0).tolist()))
-        for size in SIMULATED:
-            if not nested or size > SIMULATED_NODE:
-                case = Case(exchange, size, SIMULATED_NODE, bits)
-                simulated.append(row(case, simulate(case)))
     start, end = ["Exchange", "Ranks", "Bits sent"], ["vNMSE", "Encoded", "Decoded"]
-    print("Measured, on the worst rank:\n", table([*start, *end], measured), sep="\n")
-    print("\nSimulated:\n", table([*start, "Of them off the node", *end], simulated), sep="\n")
+    print("Measured, on the worst rank:\n", table([*start, *end], []), sep="\n")
+    for exchange, size in product(EXCHANGES, MEASURED):
+        nested = exchange == "hierarchical"
+        if not nested or size in (4, 8):
+            case = Case(exchange, size, size // 2 if nested else 1, bits)
+            with Pool(size) as pool:
+                show(case, torch.tensor(pool.run(measure, case)).amax(0).tolist())
+    print("\nSimulated:\n", table([*start, "Of them off the node", *end], []), sep="\n")
+    for exchange, size in product(EXCHANGES, SIMULATED):
+        if exchange != "hierarchical" or size > SIMULATED_NODE:
+            case = Case(exchange, size, SIMULATED_NODE, bits)
+            show(case, simulate(case))
 
 
 if __name__ == "__main__":

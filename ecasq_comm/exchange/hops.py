@@ -1,7 +1,8 @@
 """One step of an exchange: pack, one collective, unpack."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import torch
 import torch.distributed as dist
 
 from ..codec import Draw
-from .parcels import Parcel
+from .parcels import Coded, Parcel
 
 # A process group, or a bare back end: both have `alltoall_base` and `allreduce`.
 Wire = Any
+# A hop under way: its collective, and what to call after it with the tensor for the result.
+Started = tuple[dist.Work, Callable[[torch.Tensor], None]]
 
 
 @dataclass(frozen=True)
@@ -78,21 +81,43 @@ class Swap:
         self.bytes_packed = sum(run.parcel.nbytes for run in self._packs)
         self.values_packed = sum(run.parcel.numel for run in self._packs)
 
-    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> dist.Work:
+    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
         for index, run in enumerate(self._packs):
             rows = run.rows(buffer)
-            draw = Draw(call.seed, call.index, self._stream + index, self._me, call.paired)
-            run.parcel.pack(call.flat, rows[0], draw, call.slot)
+            run.parcel.pack(call.flat, rows[0], self._draw(call, index), call.slot)
             if run.copies > 1:
                 rows[1:] = rows[0]
+        return self._transmit(wire, buffer), partial(self._unpack, buffer)
+
+    def _draw(self, call: Call, index: int) -> Draw:
+        return Draw(call.seed, call.index, self._stream + index, self._me, call.paired)
+
+    def _transmit(self, wire: Wire, buffer: torch.Tensor) -> dist.Work:
         work: dist.Work = wire.alltoall_base(
             buffer[self._receive], buffer[self._send], *self._splits, dist.AllToAllOptions()
         )
         return work
 
-    def finish(self, out: torch.Tensor, buffer: torch.Tensor) -> None:
+    def _unpack(self, buffer: torch.Tensor, out: torch.Tensor) -> None:
         for run in self._unpacks:
             run.parcel.unpack(run.rows(buffer), out, self._divisor)
+
+
+class Trade(Swap):
+    """Two ranks add each other's frames in place. As a + b = b + a, each may start with its own."""
+
+    def __init__(self, team: Team, parcel: Coded, divisor: float, stream: int) -> None:
+        super().__init__(team, [parcel] * 2, [parcel] * 2, divisor, stream, counted=True)
+        self._parcel = parcel
+
+    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
+        add = self._parcel.pack_first_term(
+            call.flat, buffer[self._send], self._draw(call, 0), call.slot, self._divisor
+        )
+        work = self._transmit(wire, buffer)
+        if add is None:
+            return work, partial(self._unpack, buffer)
+        return work, lambda _: add(buffer[self._receive])
 
 
 class AllReduce:
@@ -107,12 +132,8 @@ class AllReduce:
         self.bytes_packed = numel * itemsize
         self.bytes_sent = 2 * (group_size - 1) * self.bytes_packed // group_size  # of a ring
 
-    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> dist.Work:
-        work: dist.Work = wire.allreduce([call.flat.mul_(1 / self._divisor)])
-        return work
-
-    def finish(self, out: torch.Tensor, buffer: torch.Tensor) -> None:
-        """The collective has left the result in place."""
+    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
+        return wire.allreduce([call.flat.mul_(1 / self._divisor)]), lambda _: None
 
 
 Hop = Swap | AllReduce

@@ -1,12 +1,12 @@
 """The two forms in which a part of a flat tensor travels: as a frame, or as it is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import torch
 
-from ..codec import Draw, Layout, Memory
+from ..codec import Codec, Draw, Layout, Memory
 
 Span = tuple[int, int]  # start and length
 
@@ -18,7 +18,7 @@ class FrameCodec(Protocol):
 
     def encode(
         self, x: torch.Tensor, layout: Layout, draw: Draw, memory: Memory, frame: torch.Tensor
-    ) -> None: ...
+    ) -> object: ...
 
     def decode(
         self, frames: torch.Tensor, layout: Layout, out: torch.Tensor, weight: float = 1.0
@@ -49,16 +49,33 @@ class Coded:
         self._memories = memories
 
     def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
-        coder = self._coder
-        memory = self._memories.get(slot)
-        if memory is None:
-            memory = self._memories[slot] = replace(Memory.new(flat.device), totals=coder.totals)
-        elif not coder.cache_lambda:
-            memory.forget()
-        coder.codec.encode(flat, self._layout, draw, memory, frame)
+        self._coder.codec.encode(flat, self._layout, draw, self._memory(slot), frame)
 
     def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
         self._coder.codec.decode(frames, self._layout, out, 1 / divisor)
+
+    def pack_first_term(
+        self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int, divisor: float
+    ) -> Callable[[torch.Tensor], None] | None:
+        """Pack one of the two frames of a sum into `flat`, and try to spare decoding it.
+
+        Returns what completes the sum, given the other frame; or None if both must be unpacked.
+        """
+        codec, layout, weight = self._coder.codec, self._layout, 1 / divisor
+        if not isinstance(codec, Codec):
+            self.pack(flat, frame, draw, slot)
+        elif codec.encode(flat, layout, draw, self._memory(slot), frame, weight):
+            return lambda other: codec.add(other, layout, flat, weight)
+        return None
+
+    def _memory(self, slot: int) -> Memory:
+        totals = self._coder.totals
+        memory = self._memories.get(slot)
+        if memory is None:
+            memory = self._memories[slot] = replace(Memory.new(totals.device), totals=totals)
+        elif not self._coder.cache_lambda:
+            memory.forget()
+        return memory
 
 
 class Region(NamedTuple):

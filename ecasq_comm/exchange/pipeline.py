@@ -24,6 +24,7 @@ class _Flight(NamedTuple):
     call: Call
     hops: Sequence[Hop]  # the one under way, and those to come
     work: dist.Work
+    finish: Callable[[torch.Tensor], None]
     buffer: torch.Tensor
     landed: Callable[[], None]
 
@@ -60,9 +61,9 @@ class Pipeline:
 
     def advance(self) -> None:
         """Wait for the oldest hop, unpack it and start the one after it."""
-        call, hops, work, buffer, landed = self._flights.popleft()
+        call, hops, work, finish, buffer, landed = self._flights.popleft()
         work.wait()
-        hops[0].finish(call.flat if len(hops) > 1 else call.out, buffer)
+        finish(call.flat if len(hops) > 1 else call.out)
         self._free.append(buffer)
         if len(hops) > 1:
             self._relays -= 1
@@ -72,8 +73,8 @@ class Pipeline:
 
     def _start(self, call: Call, hops: Sequence[Hop], landed: Callable[[], None]) -> None:
         buffer = self._buffer(hops[0].nbytes, call.flat.device)
-        work = hops[0].start(call, self._wire, buffer)
-        self._flights.append(_Flight(call, hops, work, buffer, landed))
+        work, finish = hops[0].start(call, self._wire, buffer)
+        self._flights.append(_Flight(call, hops, work, finish, buffer, landed))
         self._relays += len(hops) > 1
 
     def _buffer(self, nbytes: int, device: torch.device) -> torch.Tensor:

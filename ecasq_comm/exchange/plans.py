@@ -11,14 +11,14 @@ from itertools import accumulate, pairwise
 import torch
 
 from ..codec import Layout
-from .hops import AllReduce, Hop, Swap, Team
+from .hops import AllReduce, Hop, Swap, Team, Trade
 from .parcels import Coded, Coder, Memories, Parcel, Plain, Region, Span
 from .topology import Topology, flat_exchange
 
 # Values in a slice. On the CPU a slice is coded while others are on the wire, and a smaller one
 # would spend too much on its tables. A GPU is better served by few launches, and is only spared
 # the scratch memory of the one giant bucket of DDP's first step.
-CPU_SLICE = 2**20
+CPU_SLICE = 2**21
 DEVICE_SLICE = 2**26
 # Below this a frame's header and tables leave too little for the values.
 MIN_FRAME_BYTES = 512
@@ -155,6 +155,8 @@ class Planner:
 
     def _all_gather(self, team: Team, parcel: Parcel, divisor: float) -> Swap:
         """Everyone sends the same values to everyone, who adds them."""
+        if len(team.members) == 2 and isinstance(parcel, Coded) and parcel.nbytes:
+            return Trade(team, parcel, divisor, self._new_streams(team))
         copies = [parcel] * len(team.members)
         return self._swap(team, copies, copies, divisor, True)
 
@@ -181,10 +183,13 @@ class Planner:
         divisor: float,
         counted: bool,
     ) -> Swap:
-        # Every frame of a call, in every team, draws from a stream of its own.
-        stream = (self._topology.first_global_rank + team.members[0]) << 32 | self._streams
-        self._streams += len(outgoing)
-        return Swap(team, outgoing, incoming, divisor, stream, counted)
+        return Swap(team, outgoing, incoming, divisor, self._new_streams(team), counted)
+
+    def _new_streams(self, team: Team) -> int:
+        """The first of a stream for each member: no two frames of a call share their draws."""
+        first = (self._topology.first_global_rank + team.members[0]) << 32 | self._streams
+        self._streams += len(team.members)
+        return first
 
     def _coded(self, layout: Layout, kind: Hashable) -> Coded:
         """Frames of one kind are interleaved parts of one whole, and share the cached λ."""

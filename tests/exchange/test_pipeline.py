@@ -23,12 +23,9 @@ def logged_plan(log, name, slices, hops):
     def hop(*where):
         def start(call, wire, buffer):
             log.append(("start", *where))
-            return SimpleNamespace(wait=lambda: None)
+            return SimpleNamespace(wait=lambda: None), lambda _: log.append(("finish", *where))
 
-        def finish(out, buffer):
-            log.append(("finish", *where))
-
-        return SimpleNamespace(nbytes=8, start=start, finish=finish)
+        return SimpleNamespace(nbytes=8, start=start)
 
     return SimpleNamespace(slices=[[hop(name, s, h) for h in range(hops)] for s in range(slices)])
 

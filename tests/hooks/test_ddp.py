@@ -79,7 +79,7 @@ class Run:
 
 
 def bits_on_the_sockets():
-    sizes, state = [1_500_000, 768, 1_000_003], ECASQState(bits=4)
+    sizes, state = [2_300_000, 768, 1_000_003], ECASQState(bits=4)
     ddp = given(sizes, state)
     with counting_bytes() as sent:
         for step in range(3):
