@@ -40,7 +40,7 @@ LOOSE_IR = re.compile(
 )
 # ptxas may fuse a multiply and an add unless they name their rounding.
 LOOSE_PTX = re.compile(
-    r"\b(?:fma\.|mad\.\S*f\d|(?:mul|add|sub)\.f\d|div\.full|\w+\.approx)|\.ftz\b"
+    r"\b(?:fma\.|mad\.\S*f\d|(?<!\.)(?:mul|add|sub)\.f\d|div\.full|\w+\.approx)|\.ftz\b"
 )
 FUSED_MACHINE_CODE = re.compile(r"\b(?:[FD]FMA|v_(?:pk_)?(?:fma|fmac|mad|mac)\w*_f(?:32|64))")
 

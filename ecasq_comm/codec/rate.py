@@ -15,6 +15,7 @@ import numpy as np
 from ..backends import wire
 from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
 from ..backends.margins import (
+    CHUNK_BLOCKS,
     CODER_LOSS,
     ROUNDING_VARIANCE,
     SHARED_FROM,
@@ -33,7 +34,6 @@ _GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
 
 PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
 WIDE_FROM = 131_072  # values; with fewer, 64 lane states would cost over 0.012 bit each
-CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
 
 
 @lru_cache(maxsize=1024)

@@ -50,7 +50,9 @@ def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
             do_not_specialize_on_alignment=[name for name, kind in kinds if kind is tl.tensor],
         )
         # A fused multiply-add rounds once where the other back ends round twice.
-        return Kernel(compiled, {"num_warps": warps, "enable_fp_fusion": False})
+        # Hashes overflow on purpose, which TRITON_DEBUG would report.
+        options = {"num_warps": warps, "enable_fp_fusion": False, "sanitize_overflow": False}
+        return Kernel(compiled, options)
 
     return declare
 

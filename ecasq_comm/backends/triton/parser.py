@@ -63,7 +63,7 @@ def _store_scales(inbox: Inbox, tables: tl.tensor, factor: tl.tensor, exponent: 
     tl.store(scales + 1, second)
 
 
-@kernel(warps=8)
+@kernel(warps=16)
 def parse(
     inbox: Inbox,
     frames: tl.tensor,

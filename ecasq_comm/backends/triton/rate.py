@@ -12,22 +12,18 @@ import triton.language as tl
 
 from .arithmetic import clip, log2
 from .constants import (
-    BRACKET,
     CLASS_SLOTS,
     CODER_LOSS,
     INF,
-    LOOK_BACK,
     MAX_RUNG,
     MIN_RUNG,
     NAN_BLOCK,
-    RIPPLE,
     ROUNDING_VARIANCE,
     RUNG_SLOTS,
     RUNGS_PER_OCTAVE,
     SHARED_FROM,
     SIGMAS,
     SOLVES,
-    TABLE_RIPPLE,
     UNSEEN_LOSS,
     VALUE_VARIANCE,
 )
@@ -60,7 +56,9 @@ from .workspace import (
     problem_of,
 )
 
+BRACKET = constant(4)  # rungs on each side of the cached λ
 HEADROOM = constant(12)  # rungs above the chosen one that are solved in case it overruns
+_TOP = constant(int(MAX_RUNG) + int(RUNGS_PER_OCTAVE))  # where the search ends if nothing fits
 
 
 class Ladder(NamedTuple):
@@ -70,7 +68,6 @@ class Ladder(NamedTuple):
     table_factors: tl.tensor  # by class: what a table's entry costs, in bits
     overhead: tl.tensor
     margin: tl.tensor
-    ripple: tl.tensor
 
 
 @inline
@@ -82,12 +79,19 @@ def _lifts(work: Work, index: tl.tensor) -> tl.tensor:
 
 @inline
 def _class_rungs(work: Work, index: tl.tensor, rung: tl.tensor, cap: tl.tensor) -> tl.tensor:
-    return clip(rung + _lifts(work, index), MIN_RUNG, tl.maximum(cap, rung))
+    return clip(rung + _lifts(work, index), MIN_RUNG, clip(rung, cap, MAX_RUNG))
 
 
 @inline
 def _lowest(work: Work) -> tl.tensor:
     return MIN_RUNG - tl.max(_lifts(work, tl.arange(0, CLASS_SLOTS)), 0)
+
+
+@inline
+def _middle(over: tl.tensor, under: tl.tensor) -> tl.tensor:
+    """Octaves first, as on the host: prices fall along those, but ripple from rung to rung."""
+    middle = (over + under) >> 1
+    return tl.where(under - over > RUNGS_PER_OCTAVE, middle & -RUNGS_PER_OCTAVE, middle)
 
 
 @inline
@@ -133,15 +137,15 @@ def bracket(work: Work, rate: tl.tensor, first_guess: tl.float32, cap: tl.int32)
     tl.store(work.state + START, start)
 
     # On its way to any rung of the bracket, the bisection follows its way to one of the two ends.
-    ends = clip(start + BRACKET * (2 * tl.arange(0, 2)[:, None] - 1), lowest, MAX_RUNG + 1)
+    ends = start + BRACKET * (2 * tl.arange(0, 2)[:, None] - 1)
     index = tl.arange(0, CLASS_SLOTS)[None, :]
-    over, under = tl.zeros_like(ends) + (lowest - 1), tl.zeros_like(ends) + (MAX_RUNG + 1)
+    over, under = tl.zeros_like(ends) + (lowest - RUNGS_PER_OCTAVE), tl.zeros_like(ends) + _TOP
     while tl.max(under - over) > 1:
-        rungs = (over + under) >> 1
+        rungs = _middle(over, under)
         tl.store(work.state + WANTED + problem_of(index, _class_rungs(work, index, rungs, cap)), 1)
         over, under = tl.where(rungs < ends, rungs, over), tl.where(rungs < ends, under, rungs)
     tl.debug_barrier()
-    _queue(work, start - BRACKET - 1 - LOOK_BACK, start + BRACKET + HEADROOM, cap)
+    _queue(work, start - BRACKET - 1, start + BRACKET + HEADROOM, cap)
 
 
 @inline
@@ -158,8 +162,7 @@ def ladder_of(
     chunks = tl.cdiv(tl.load(work.state + ACTIVE), chunk_blocks)
     fixed = ends_at(classes, 0, count) + 2 + chunks * (4 + 3 * lanes)
     overhead = 8 * fixed.to(tl.float64) + CODER_LOSS * tl.sum(symbols, 0) + margin
-    ripple = RIPPLE * tl.sum(symbols, 0) + TABLE_RIPPLE * classes
-    return Ladder(cap, 16 + UNSEEN_LOSS * unseen, overhead, margin, ripple)
+    return Ladder(cap, 16 + UNSEEN_LOSS * unseen, overhead, margin)
 
 
 @inline
@@ -214,37 +217,24 @@ def choose(
     if tl.load(work.state + STAGE) != SEARCHING:
         return
     ladder, budget = ladder_of(work, count, chunk_blocks, lanes, cap), 8 * size.to(tl.float64)
-    over = _lowest(work) - 1
-    under = tl.zeros_like(over) + (MAX_RUNG + 1)
+    lowest = _lowest(work)
+    over, under = lowest - RUNGS_PER_OCTAVE, tl.zeros_like(lowest) + _TOP
     going = under - over > 1
     while going:
-        rung = (over + under) >> 1
+        rung = _middle(over, under)
         bits, solved = _quote(work, ladder, rung)
         over = tl.where(solved & (bits > budget), rung, over)
         under = tl.where(solved & (bits <= budget), rung, under)
         going = solved & (under - over > 1)
 
-    missing = _queue(work, over - LOOK_BACK, under + HEADROOM, cap)
+    missing = _queue(work, over, under + HEADROOM, cap)
     tl.debug_barrier()
     if missing == 0:
-        under = _look_back(work, ladder, under, budget)
+        under = tl.maximum(under, lowest)
         if under <= MAX_RUNG:
             _plan(work, ladder, under, budget, time_share)
             _remember(work, under, rate, totals)
         tl.store(work.state + STAGE, tl.where(under <= MAX_RUNG, CODING, PACKING))
-
-
-@inline
-def _look_back(work: Work, ladder: Ladder, under: tl.tensor, budget: tl.tensor) -> tl.tensor:
-    """Prices fall along the ladder only on the whole, so look a little further down."""
-    rung, last = under - 2, tl.maximum(under - LOOK_BACK, _lowest(work))
-    going = _quote(work, ladder, under - 1)[0] - budget <= ladder.ripple
-    while going & (rung >= last):
-        surplus = _quote(work, ladder, rung)[0] - budget
-        under = tl.where(surplus <= 0, rung, under)
-        going = surplus <= ladder.ripple
-        rung -= 1
-    return under
 
 
 @inline

@@ -10,6 +10,7 @@ import torch
 
 from .. import wire
 from ..interface import Blocks, Policy
+from ..margins import CHUNK_BLOCKS
 from ..wire import Noise
 from . import packed, parser, rans, rounding, summation, survey, tables, writer
 from .inbox import Inbox
@@ -20,10 +21,6 @@ from .workspace import Work
 
 ATTEMPTS = 2
 _PACKED_ATTEMPT = 4  # the number that the host gives it, so that small frames are the same
-# A chunk's rows are coded one after another, so they set the coder's time whatever the frame's
-# size. At this length the lane states cost 0.012 bit a value.
-CHUNK_ROWS = 2048
-_MAX_CHUNK_BLOCKS = 0xFFFF
 _RUNGS = wire.MAX_RUNG - wire.MIN_RUNG + 1
 
 
@@ -39,8 +36,7 @@ def encode(
     frame: torch.Tensor,
 ) -> None:
     count, lanes, classes, size = blocks.blocks, policy.lanes, policy.max_classes, len(frame)
-    chunk_blocks = min(_parts(count, _chunks(blocks, lanes)), _MAX_CHUNK_BLOCKS)
-    chunks, key = _parts(count, chunk_blocks), signed(key)
+    chunks, key = _parts(count, CHUNK_BLOCKS), signed(key)
     whole = frame if _aligned(frame) else torch.empty_like(frame)
     whole.zero_()
     work = Work.new(count, classes, chunks, lanes, x.device)
@@ -54,7 +50,7 @@ def encode(
         survey.collect(by_class, work, blocks.lengths, count, key, lanes, tiles.classes)
 
         bracket((1,), work, rate, policy.first_guess, policy.cap)
-        terms = (size, count, chunk_blocks, lanes, policy.cap, int(policy.time_share))
+        terms = (size, count, CHUNK_BLOCKS, lanes, policy.cap, int(policy.time_share))
         by_problem = (_parts(classes * _RUNGS, tiles.problems),)
         for _ in ("the bracket", "the rest, if the bracket failed"):
             tables.solve(by_problem, work, int(policy.refine), tiles.problems)
@@ -62,9 +58,9 @@ def encode(
         for attempt in range(ATTEMPTS):
             draws = keys(noise, attempt)
             rounding.quantize(by_block, work, *values, key, lanes, *draws, tiles.blocks)
-            rans.encode((_parts(chunks, tiles.chunks),), work, chunk_blocks, lanes, tiles.chunks)
+            rans.encode((_parts(chunks, tiles.chunks),), work, CHUNK_BLOCKS, lanes, tiles.chunks)
             writer.review((1,), work, whole, totals, key, int(attempt == ATTEMPTS - 1), *terms)
-        writer.emit(by_block, work, whole, count, chunk_blocks, lanes, tiles.blocks)
+        writer.emit(by_block, work, whole, count, CHUNK_BLOCKS, lanes, tiles.blocks)
 
     last_resort = (key, *_packed_shape(blocks, size), *keys(noise, _PACKED_ATTEMPT), tiles.blocks)
     packed.pack(by_block, work, *values, count, blocks.offsets, whole, totals, *last_resort)
@@ -87,7 +83,7 @@ def decode(
     by_class = (senders, _parts(wire.MAX_CLASSES, tiles.classes))
     parser.parse(by_class, *received, size, blocks.lengths, count, *scaling, *shape, tiles.classes)
 
-    shares = _chunks(blocks, min(wire.LANE_COUNTS))
+    shares = _parts(count, CHUNK_BLOCKS)
     by_chunk = (_parts(senders * shares, tiles.chunks),)
     rans.decode(by_chunk, *received, size, senders, count, shares, tiles.chunks)
 
@@ -99,10 +95,6 @@ def decode(
 
 def _parts(whole: int, part: int) -> int:
     return -(-whole // part)
-
-
-def _chunks(blocks: Blocks, lanes: int) -> int:
-    return _parts(blocks.numel, CHUNK_ROWS * lanes)
 
 
 def _packed_shape(blocks: Blocks, size: int) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from unittest import mock
 
 import torch
 
+from ecasq_comm.backends.triton import schedule
 from ecasq_comm.codec import Codec, Draw, Layout, Memory, core, rate
 from tests.codec.data import sample
 
@@ -54,5 +55,10 @@ def policy(**changes):
         yield
 
 
-def host_chunks(blocks):
-    return mock.patch.object(rate, "CHUNK_BLOCKS", blocks)
+@contextlib.contextmanager
+def chunks_of(blocks):
+    with (
+        mock.patch.object(rate, "CHUNK_BLOCKS", blocks),
+        mock.patch.object(schedule, "CHUNK_BLOCKS", blocks),
+    ):
+        yield

@@ -11,9 +11,9 @@ from ecasq_comm.backends import wire
 from ecasq_comm.backends.triton import TritonBackend, schedule
 from ecasq_comm.backends.triton.inbox import FAULT, LATE_FAULT
 from ecasq_comm.codec import Codec, Draw, Layout, Memory
-from tests.backends.triton.cases import SPANS, awkward, decode, encode, host_chunks, policy
+from tests.backends.triton.cases import SPANS, awkward, chunks_of, decode, encode, policy
 from tests.backends.triton.sanitizer import sanitized
-from tests.codec.data import DTYPES, same_bits, sample, vnmse
+from tests.codec.data import DTYPES, KINDS, same_bits, sample, vnmse
 from tests.codec.test_envelope import GOLDEN
 
 
@@ -29,7 +29,7 @@ def assert_same_on_all(frames, like, device, **how):
 def test_a_sum_of_unlike_frames_has_the_same_bits(device, dtype):
     def frame(seed, x=None, backend="cpu", **changes):
         x = awkward(dtype, seed) if x is None else x
-        with policy(**changes), host_chunks(1 + seed):
+        with policy(**changes), chunks_of(1 + seed):
             return encode(backend, x, device, 8.0, SPANS, Draw(0, 0, rank=seed))
 
     broken, like = awkward(dtype), awkward(dtype)
@@ -86,7 +86,7 @@ def damaged_copies(frame):
 
 def test_damage_is_found_where_the_host_finds_it_and_no_access_strays(device):
     x = sample("outliers", 1000)
-    with policy(lanes=64), host_chunks(2):
+    with policy(lanes=64), chunks_of(2):
         frames = list(damaged_copies(encode("cpu", x, device, 8.0)))
 
     def refused(frame):
@@ -107,6 +107,18 @@ def test_damage_is_found_where_the_host_finds_it_and_no_access_strays(device):
     with pytest.raises(ValueError, match="damaged: its header is not valid"):
         decode("triton", frames[:1], x, device)
     assert decode("triton", frames[:1], x, device, check=False).isnan().all()
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="too long for the interpreter")
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("kind", KINDS)
+def test_whole_buckets_on_cuda(kind, dtype):
+    x, device = sample(kind, 3_000_001).to(dtype), torch.device("cuda")
+    frames = [encode(backend, x, device) for backend in ("triton", "cpu")]
+    assert torch.equal(frames[0], encode("triton", x, device))
+    assert same_bits(decode("triton", frames, x, device), decode("cpu", frames, x, device))
+    errors = [vnmse(decode("cpu", [frame], x, device), x) for frame in frames]
+    assert errors[0] <= 1.05 * errors[1] + 1e-6
 
 
 def test_stored_frames_decode_as_they_did_when_released(device):

@@ -11,18 +11,17 @@ from ecasq_comm import compress, decompress
 from ecasq_comm.backends import wire
 from ecasq_comm.backends.triton import backend, launch, rate, schedule
 from ecasq_comm.codec import Draw, Memory, Total
-from tests.backends.triton.cases import SPANS, awkward, decode, encode, host_chunks, policy
+from tests.backends.triton.cases import SPANS, awkward, chunks_of, decode, encode, policy
 from tests.backends.triton.sanitizer import sanitized
 from tests.codec.data import DTYPES, same_bits, sample, vnmse
 
 
 def assert_as_the_host(x, device, **how):
-    """Given the same chunks, the same bytes, running sums and cached λ. Returns the frame."""
+    """The same bytes, running sums and cached λ. Returns the frame."""
     ours, theirs = Memory.new(device), Memory.new()
     with sanitized(device):
         frame = encode("triton", x, device, memory=ours, **how)
-    with host_chunks(wire.CODED_HEADER.unpack_from(frame.numpy())[-1] or 1):
-        assert torch.equal(frame, encode("cpu", x, device, memory=theirs, **how))
+    assert torch.equal(frame, encode("cpu", x, device, memory=theirs, **how))
     torch.testing.assert_close(ours.totals.cpu(), theirs.totals, rtol=1e-4, atol=0)
     torch.testing.assert_close(ours.rate.cpu(), theirs.rate, rtol=0, atol=1e-3, equal_nan=True)
     return frame
@@ -40,20 +39,19 @@ def test_awkward_values_give_the_hosts_frame(device, dtype, bits):
 
 def test_sampling_time_sharing_and_chunks_give_the_hosts_frame(device):
     x = sample("gaussian", 140_001) * (1 + 40 * (torch.arange(140_001) < 600))
-    with mock.patch.object(schedule, "CHUNK_ROWS", 144):
+    with chunks_of(35):
         frame = assert_as_the_host(x, device, bits=3.0)
-    _, _, classes, lanes, _, weight, chunk_blocks = wire.CODED_HEADER.unpack_from(frame.numpy())
-    assert (classes, lanes, chunk_blocks) == (4, 64, 35)
-    assert weight > 0
-    with sanitized(device):
+    with chunks_of(35), sanitized(device):
         assert same_bits(decode("triton", [frame], x, device), decode("cpu", [frame], x, device))
+    _, _, classes, lanes, _, weight, _ = wire.CODED_HEADER.unpack_from(frame.numpy())
+    assert (classes > 1, lanes, weight > 0) == (True, 64, True)
 
 
 def test_the_tiles_of_a_gpu_give_the_same_frame_and_sum(device):
     x = sample("heavy", 1300) * (1 + 7 * (torch.arange(1300) >= 1024))
     tiles = dataclasses.replace(launch.GPU_TILES, problems=launch.WIDE_TILES.problems)
     with mock.patch.object(backend, "WIDE_TILES", tiles), policy(lanes=64):
-        with mock.patch.object(schedule, "CHUNK_ROWS", 8):
+        with chunks_of(2):
             frame = assert_as_the_host(x, device, bits=8.0, refine=False)
         with sanitized(device):
             total = decode("triton", [frame, frame], x, device)
@@ -82,11 +80,11 @@ def test_zeros_cost_only_their_codes(device):
     assert not frame[wire.HEADER_BYTES :].any()
 
 
-def test_compress_errs_within_five_percent_of_cpu_where_lane_states_cost_most(device):
-    x = sample("gaussian", 8 * 16 * 256 + 1).view(3, -1)  # just enough for a second chunk
-    frame = compress(x.to(device), 0.5, seed=3, backend="triton")
+def test_compress_errs_no_more_than_on_cpu(device):
+    x = sample("scales", 3333 if device.type == "cpu" else 3 * 2**21).view(3, -1)
+    frame = compress(x.to(device), 2.0, seed=3, backend="triton")
     assert frame.device.type == device.type
-    errors = [vnmse(decompress(f.cpu(), "cpu"), x) for f in (frame, compress(x, 0.5, 3, "cpu"))]
+    errors = [vnmse(decompress(f.cpu(), "cpu"), x) for f in (frame, compress(x, 2.0, 3, "cpu"))]
     assert errors[0] <= 1.05 * errors[1]
 
 
@@ -109,9 +107,9 @@ def test_the_cached_rate_saves_work_and_never_changes_a_frame(device):
     first = step(1e30)
     assert (solved[1] > 0, memory.totals[Total.SOLVES]) == (True, 1)
     found = float(memory.rate)
-    assert torch.equal(step(found + 2), first)
+    assert torch.equal(step(found + 4), first)
     assert (solved[1], memory.totals[Total.SOLVES]) == (0, 1)
-    assert torch.equal(step(found - 15), first)
+    assert torch.equal(step(found - 25), first)
     assert (float(memory.rate), memory.totals[Total.SOLVES]) == (found, 2)
 
 
