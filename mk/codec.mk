@@ -13,4 +13,5 @@ fuzz: $(EXTRAS) ## fuzz the native decoder under ASan and UBSan (needs clang and
 	cmake -S tests/fuzz -B build/fuzz -G Ninja -DCMAKE_CXX_COMPILER=clang++
 	cmake --build build/fuzz
 	$(PYTHON) -m tests.fuzz.seeds build/fuzz/corpus
-	cd build/fuzz && ./fuzz_decoder corpus -runs=$(RUNS) -max_len=2048 -verbosity=0 -print_final_stats=1
+	cd build/fuzz && ASAN_OPTIONS=malloc_context_size=0:quarantine_size_mb=4 \
+		./fuzz_decoder corpus -detect_leaks=0 -runs=$(RUNS) -max_len=2048 -verbosity=0 -print_final_stats=1

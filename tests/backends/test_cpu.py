@@ -98,7 +98,7 @@ def test_auto_says_once_why_the_extension_is_missing(monkeypatch, recwarn):
 
 
 def keeping(xs, layout, bits, call=0):
-    """Each of two ranks' sums by the short cut, the sum by `decode`, and who could keep its term."""
+    """Two ranks' sums by the short cut, the sum by `decode`, and who could keep its term."""
     codec, sums = Codec(bits), [x.clone() for x in xs]
     frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8)
     kept = [
