@@ -1,12 +1,17 @@
 """Gradient compression by Entropy-Constrained Adaptive Stochastic Quantization."""
 
 from importlib import import_module
+from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .codec import compress, decompress
     from .config import load_config
     from .solver import solve, solve_lagrangian
+
+# Python started in a checkout finds this folder before the installed package, which alone has the
+# hooks and the compiled modules. So look there too, here and on the way down to `backends.cpu`.
+__path__ = extend_path(__path__, __name__)
 
 __all__ = ["compress", "decompress", "load_config", "solve", "solve_lagrangian"]
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import warnings
 from functools import cache
+from pkgutil import extend_path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import torch
 
     from .interface import DeviceBackend, HostBackend
+
+__path__ = extend_path(__path__, __name__)
 
 NAMES = ("auto", "reference", "cpu", "triton")
 
@@ -68,7 +71,7 @@ def _create(name: str, device: torch.device) -> HostBackend | DeviceBackend:
         except ImportError as error:
             raise Unavailable(
                 f"the C++ extension did not load ({error}); reinstall ecasq-comm with a C++17 "
-                "compiler at hand, and do not run from a source tree that is not the installed one"
+                "compiler at hand"
             ) from error
         return CpuBackend()
     try:

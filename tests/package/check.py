@@ -38,6 +38,9 @@ def check(home, from_git):
     assert (site / "ecasq_comm" / "py.typed").exists()
     assert str(site) in run(python, "-c", "import ecasq_comm.hooks as h; print(h.__file__)")
 
+    inside = "import ecasq_comm.hooks, ecasq_comm.backends.cpu._codec"
+    subprocess.run([python, "-c", inside], cwd=ROOT, check=True)  # the sources must not hide it
+
     shutil.copytree(ROOT / "examples", home / "examples")
     (home / "script.py").write_text("import sys; print('ran with', sys.argv[1:])")
     run(python, "-c", "import numpy; numpy.save('x.npy', numpy.random.randn(9000))")
