@@ -34,6 +34,7 @@ deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
 parser = deepspeed.add_config_arguments(argparse.ArgumentParser())
 parser.add_argument("--local_rank", type=int)
 args = parser.parse_args()
+given = args.local_rank
 torch.manual_seed(0)
 model, x = torch.nn.Linear(50_000, 1, bias=False), torch.randn(50_000)
 before = model.weight.detach().clone()
@@ -42,7 +43,7 @@ engine, *_ = deepspeed.initialize(args=args, model=model, optimizer=optimizer)
 engine.backward(engine(x.to(engine.device) * (engine.global_rank + 1)).sum())
 engine.step()
 error = (before - model.weight.cpu() - 1.5 * x).square().sum() / (1.5 * x).square().sum()
-pathlib.Path(f"rank{engine.global_rank}").write_text(json.dumps([args.local_rank, error.item()]))
+pathlib.Path(f"rank{engine.global_rank}").write_text(json.dumps([given, error.item()]))
 """
 
 

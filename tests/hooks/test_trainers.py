@@ -1,5 +1,6 @@
 """Trainer, Accelerate and Lightning, each against itself without compression."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
@@ -23,6 +24,7 @@ from tests.hooks.workload import (
 from tests.ranks import Pool
 
 STEPS = 20
+READY = json.loads((Path(__file__).parents[2] / "configs/trainer_deepspeed.json").read_text())
 # A resumed run that lost the compressor's state would warm up again.
 OPTIONS = {"bits": 4, "warmup_steps": 1}
 # Keeps DDP from rebuilding its buckets, after which a resumed run rounds in other ways.
@@ -65,19 +67,25 @@ def with_trainer(folder, options, deepspeed=None, resume=False):
     if deepspeed:
         import_deepspeed()
         install()
-    arguments = TrainingArguments(
-        folder,
-        max_steps=STEPS,
-        save_steps=STEPS - 3,
-        per_device_train_batch_size=4,
-        learning_rate=3e-3,
-        lr_scheduler_type="constant",
-        use_cpu=not deepspeed,
-        deepspeed=deepspeed,
-        disable_tqdm=True,
-        dataloader_pin_memory=False,
-        report_to=[],
+    # On a CPU under DeepSpeed, Accelerate would take every rank for the only process.
+    gloo = mock.patch(
+        "accelerate.PartialState._prepare_backend", return_value=("gloo", "MULTI_CPU")
     )
+    with gloo if deepspeed else contextlib.nullcontext():
+        arguments = TrainingArguments(
+            folder,
+            max_steps=STEPS,
+            save_steps=STEPS - 3,
+            per_device_train_batch_size=4,
+            learning_rate=3e-3,
+            lr_scheduler_type="constant",
+            use_cpu=not deepspeed,
+            deepspeed=deepspeed,
+            disable_tqdm=True,
+            dataloader_pin_memory=False,
+            report_to=[],
+        )
+    assert arguments.world_size == 2
     data = [{"windows": row.long()} for row in tokens()[: 33 * 5000].view(-1, 33)]
     trainer = Metered(gpt(), arguments, train_dataset=data, callbacks=[Measure()])
     reducer = None if options is None else register(trainer, **options)
@@ -157,8 +165,9 @@ def with_lightning(folder, options, resume=False, sharded=False):
     return meter.finish(module.parameters(), callback)
 
 
-def zero(stage, **top):
-    return {"train_batch_size": "auto", "zero_optimization": {"stage": stage}, **top}
+def zero(stage, **entry):
+    config = {key: value for key, value in READY.items() if key != "ecasq"}
+    return {**config, "zero_optimization": {"stage": stage}, **entry}
 
 
 @pytest.mark.parametrize(
@@ -211,9 +220,8 @@ def test_one_process_has_nothing_to_send(caplog):
 
 
 def ask_twice(folder):
-    config = json.loads((Path(__file__).parents[2] / "configs/trainer_deepspeed.json").read_text())
     with pytest.raises(ValueError, match="asked for twice"):
-        with_trainer(folder, OPTIONS, config)
+        with_trainer(folder, OPTIONS, READY)
 
 
 @needs("transformers", "deepspeed")

@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import statistics
 import threading
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -67,17 +68,23 @@ class Run:
 
 
 class Meter:
-    """Call it at the end of each step. The first, with its handshakes, is not counted."""
+    """Call it at the end of each step."""
 
     def __init__(self):
         self.losses, self._bytes = [], []
+        gc.disable()  # a collection may close an earlier run's sockets, and so lower the count
 
     def __call__(self, loss):
         self.losses.append(float(loss.detach()))
         self._bytes.append(socket_bytes())
 
     def finish(self, parameters, compressor=None):
-        per_step = (self._bytes[-1] - self._bytes[0]) / max(len(self._bytes) - 1, 1)
+        gc.enable()
+        # Over two steps, for accumulation. The median leaves out warm-up steps and checkpoints.
+        pairs = [
+            after - before for before, after in zip(self._bytes, self._bytes[2:], strict=False)
+        ]
+        per_step = statistics.median(pairs or [0]) / 2
         return Run(self.losses, flatten(parameters), per_step, compressor and compressor.stats())
 
 
@@ -102,7 +109,7 @@ def assert_trains_on_fewer_bytes(stock, compressed):
         f"loss {stock[0].loss:.4f} -> {compressed[0].loss:.4f}"
     )
     if not torch.cuda.is_available():  # NCCL need not use sockets
-        assert bits_sent(stock) - bits_sent(compressed) >= 27
+        assert 0 < bits_sent(compressed) <= bits_sent(stock) - 27
     assert_same_replicas(compressed)
     for theirs, ours in zip(stock, compressed, strict=True):
         assert ours.loss == pytest.approx(theirs.loss, rel=0.02)
