@@ -1,6 +1,6 @@
 """The scratch memory of one decoding. Every array has a row for each sender's frame."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
@@ -41,7 +41,7 @@ class Inbox(NamedTuple):
     entries: torch.Tensor  # by table and entry: a recipe, with its symbol
     recipes: torch.Tensor  # by table and slot
     symbols: torch.Tensor  # by table and slot
-    scales: torch.Tensor  # by table: the two factors that turn a level into a term of the sum
+    scales: Any  # by table: two factors from level to term; kernels read the dtype of the sum here
     positions: torch.Tensor  # by block: its place in the order of coding, or -1 - its code
     schedule: torch.Tensor  # by position: its table, and above that byte how many symbols it has
     found: torch.Tensor  # by position and place: the slot, and above it the raw bits
