@@ -4,7 +4,6 @@ from contextlib import AbstractContextManager
 
 import torch
 import triton
-import triton.language as tl
 
 from .. import Unavailable
 from ..interface import Blocks, Policy
@@ -19,8 +18,8 @@ class TritonBackend:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self.tiles = WIDE_TILES if INTERPRETED else GPU_TILES
-        if not hasattr(tl, "gather"):
-            raise Unavailable(f"Triton {triton.__version__} is too old; install 3.3 or newer")
+        if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 4):
+            raise Unavailable(f"Triton {triton.__version__} is too old; install 3.4 or newer")
         if device.type == "cuda" and not INTERPRETED:
             self._check_driver()
         elif device.type == "cpu" and not INTERPRETED:

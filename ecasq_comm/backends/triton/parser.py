@@ -41,7 +41,6 @@ from .inbox import (
     Inbox,
 )
 from .launch import inline, kernel
-from .packed import top_of
 from .symbols import for_coder, recipe, symbol_of
 
 
@@ -72,9 +71,8 @@ def parse(
     lengths: tl.tensor,
     count: tl.int32,
     weight_bits: tl.int64,
+    packed_weight_bits: tl.int64,
     max_exponent: tl.int32,
-    stride: tl.int32,
-    width: tl.int32,
     TILE: tl.constexpr,
 ) -> None:
     """The grid is frames by tiles of classes. A frame's first program also does the rest of it."""
@@ -94,7 +92,7 @@ def parse(
     if mode != CODED:
         exponent = read(frame, 10, True, tl.int16)
         _report(inbox, BAD_SCALE, tl.abs(exponent) > max_exponent)
-        share = stride.to(tl.float64) * weight / (32768 * top_of(width)).to(tl.float64)
+        share = packed_weight_bits.to(tl.int64).to(tl.float64, bitcast=True)
         _store_scales(inbox, 0, read(frame, 8, True, tl.uint16).to(tl.float64) * share, exponent)
         return
 

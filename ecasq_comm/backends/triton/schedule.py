@@ -76,12 +76,14 @@ def decode(
     (senders, size), count = frames.shape, blocks.blocks
     total = torch.promote_types(out.dtype, torch.float32)
     inbox = Inbox.new(senders, count, total, out.device)
-    received, shape = (inbox, frames, frames.stride(0)), _packed_shape(blocks, size)
+    received, (stride, width) = (inbox, frames, frames.stride(0)), _packed_shape(blocks, size)
 
-    # A float argument would arrive in single precision.
-    scaling = (*struct.unpack("q", struct.pack("d", weight)), wire.MAX_EXPONENT[total.itemsize])
+    # As bits, since a float argument would arrive in single precision.
+    packed_weight = stride * weight / (32768 * (2 ** (width - 1) - 1))
+    weights = struct.unpack("2q", struct.pack("2d", weight, packed_weight))
+    scaling = (*weights, wire.MAX_EXPONENT[total.itemsize])
     by_class = (senders, _parts(wire.MAX_CLASSES, tiles.classes))
-    parser.parse(by_class, *received, size, blocks.lengths, count, *scaling, *shape, tiles.classes)
+    parser.parse(by_class, *received, size, blocks.lengths, count, *scaling, tiles.classes)
 
     shares = _parts(count, CHUNK_BLOCKS)
     by_chunk = (_parts(senders * shares, tiles.chunks),)
@@ -89,7 +91,7 @@ def decode(
 
     targets = (out, blocks.starts, blocks.lengths, blocks.offsets, count)
     by_block, high = (_parts(count, tiles.blocks),), wire.narrowing_noise(0).high
-    summation.add_up(by_block, *received, senders, *targets, *shape, high, tiles.blocks)
+    summation.add_up(by_block, *received, senders, *targets, stride, width, high, tiles.blocks)
     return inbox
 
 

@@ -71,7 +71,7 @@ def test_two_ranks_train_and_a_steady_step_reads_nothing_on_the_host(wire):
         assert losses[2] < 0.3 * losses[0]
         assert losses == pytest.approx(host_losses, rel=0.02)
         assert stats.vnmse == pytest.approx(host_stats.vnmse, rel=0.05)
-        assert stats.bits_per_value <= 4
+        assert stats.bytes_sent == host_stats.bytes_sent
 
 
 def test_launches_need_no_value_and_do_not_grow_with_the_bucket():
