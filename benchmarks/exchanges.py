@@ -25,6 +25,8 @@ EXCHANGES = ("all_gather", "two_hop", "hierarchical", SCATTER)
 MEASURED = (2, 3, 4, 5, 8)
 SIMULATED = (8, 64, 256, 1024)
 SIMULATED_NODE = 8  # ranks
+ENOUGH_SENDERS = 8
+LEFT, RIGHT = ["Exchange", "Ranks", "Bits sent"], ["vNMSE", "Encoded", "Decoded"]
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,8 @@ def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
         return x
 
     truth, got = torch.zeros(numel), torch.zeros(numel)
-    for rank in range(senders):
+    # Pairs of ranks round independently, so more of them leave the first hop's vNMSE as it is.
+    for rank in range(senders if again else min(senders, ENOUGH_SENDERS)):
         truth += (x := gradient(rank, numel))
         got += round_trip(x, Draw(0, 0, 0, rank))
     return vnmse(round_trip(got, Draw(0, 0, 1)) if again else got, truth)
@@ -140,23 +143,32 @@ def show(case: Case, figures: list[float]) -> None:
     print(f"| {' | '.join([*case.label, *cells])} |", flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bits", type=float, default=4.0)
-    bits = parser.parse_args().bits
-    start, end = ["Exchange", "Ranks", "Bits sent"], ["vNMSE", "Encoded", "Decoded"]
-    print("Measured, on the worst rank:\n", table([*start, *end], []), sep="\n")
+def measured(bits: float) -> None:
+    print("Measured, on the worst rank:\n", table([*LEFT, *RIGHT], []), sep="\n")
     for exchange, size in product(EXCHANGES, MEASURED):
         nested = exchange == "hierarchical"
         if not nested or size in (4, 8):
             case = Case(exchange, size, size // 2 if nested else 1, bits)
             with Pool(size) as pool:
                 show(case, torch.tensor(pool.run(measure, case)).amax(0).tolist())
-    print("\nSimulated:\n", table([*start, "Of them off the node", *end], []), sep="\n")
+
+
+def simulated(bits: float) -> None:
+    print("\nSimulated:\n", table([*LEFT, "Of them off the node", *RIGHT], []), sep="\n")
     for exchange, size in product(EXCHANGES, SIMULATED):
         if exchange != "hierarchical" or size > SIMULATED_NODE:
             case = Case(exchange, size, SIMULATED_NODE, bits)
             show(case, simulate(case))
+
+
+def main() -> None:
+    parts = {"measured": measured, "simulated": simulated}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--bits", type=float, default=4.0)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        parts[part](arguments.bits)
 
 
 if __name__ == "__main__":

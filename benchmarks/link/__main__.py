@@ -13,7 +13,7 @@ from .workloads import real_gradients
 
 RESULTS = Path(__file__).resolve().parents[2] / "results" / "link"
 PARTS = {"bucket": report.bucket, "training": report.training, "memory": report.memory}
-ROUNDS = {"bucket": 25, "training": 7}
+ROUNDS = {"bucket": 15, "training": 5}
 UNSHAPED = 1e11  # faster than a core can fill
 
 
@@ -36,7 +36,7 @@ def measure(part: str, rates: list[float], rounds: int | None) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--gbits", nargs="+", type=float, default=[0.1, 0.3, 1, 3, 10, 30])
+    parser.add_argument("--gbits", nargs="+", type=float, default=[0.1, 0.3, 1, 3, 10])
     parser.add_argument("--rounds", type=int, help=f"at each speed (default: {ROUNDS})")
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder for the raw times")
     arguments = parser.parse_args()

@@ -23,7 +23,7 @@ DEVICE_SLICE = 2**26
 # Below this a frame's header and tables leave too little for the values.
 MIN_FRAME_BYTES = 512
 # Two hops use fewer owners rather than give one a shard of fewer bytes than this.
-MIN_SHARD_BYTES = 4096
+MIN_SHARD_BYTES = 2048
 # Ranks of a node take turns at runs of at most this many values, so that their shards are alike.
 STRIPE = 2**14
 

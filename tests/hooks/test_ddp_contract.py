@@ -238,7 +238,7 @@ def compiled(mode):
     expected = gradients_by_step(wrapped(Case()), Case())
     torch._dynamo.reset()
     with torch._dynamo.config.patch(optimize_ddp=mode):
-        ddp = wrapped(Case())
+        ddp = wrapped(Case(ddp={"bucket_cap_mb": 1}))  # torch.compile takes no smaller ones
         model = torch.compile(ddp, backend="aot_eager")
         state = register(model, bits=BITS)
         run = (
