@@ -54,11 +54,11 @@ def main() -> None:
     parser.add_argument("--local_rank", help=argparse.SUPPRESS)  # from the deepspeed launcher
     args = parser.parse_args()
     try:
-        experiments = {Path(file).stem: load_experiment(file, args.set) for file in args.files}
+        experiments = [(Path(file).stem, load_experiment(file, args.set)) for file in args.files]
         device = join_job(args.device)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    for name, experiment in experiments.items():
+    for name, experiment in experiments:
         run_experiment(experiment, args.output / name, device, args.only)
     dist.destroy_process_group()
 

@@ -129,7 +129,7 @@ def test_cnn_on_digits(ranks, tmp_path):
 def test_shipped_experiments_load_and_ablations_share_the_recipe():
     loaded = {path.stem: load_experiment(str(path), []) for path in EXPERIMENTS.glob("*.yaml")}
     assert loaded["gpt_ablations"].recipe == loaded["gpt_4_ranks"].recipe == loaded["gpt"].recipe
-    assert loaded["gpt_link"].recipe.architecture == {"layers": 4, "width": 256}
+    assert loaded["gpt_link"].recipe.architecture == {"layers": 2, "width": 512}
 
 
 @pytest.mark.parametrize(
