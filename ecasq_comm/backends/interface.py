@@ -44,6 +44,13 @@ class Blocks:
         )
         return shifts + torch.arange(self.numel, device=shifts.device)
 
+    def spans(self) -> list[slice]:
+        """The blocks, with neighbours joined. Far smaller than `positions`, but read on the host."""
+        starts, ends = self.starts, self.starts + self.lengths
+        firsts, lasts = starts != ends.roll(1), ends != starts.roll(-1)
+        firsts[:1] = lasts[-1:] = True
+        return list(map(slice, starts[firsts].tolist(), ends[lasts].tolist()))
+
     def filled(self) -> torch.Tensor:
         """bool[blocks, BLOCK]: which places of each block hold a value."""
         return torch.arange(BLOCK, device=self.lengths.device) < self.lengths[:, None]

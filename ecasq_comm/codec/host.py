@@ -91,7 +91,8 @@ class HostDriver:
             budget -= (8 * (written.size - size) + ladder.margin) * 2**attempt
             start = rung
             if written.kept:  # the values are gone, but what replaced them has the same mean
-                x[blocks.positions()] /= keep
+                for span in blocks.spans():
+                    x[span] /= keep
                 sums[Total.ERROR] += written.error
                 ladder = survey()
         return None
