@@ -12,7 +12,7 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
-from ecasq_comm.codec import Codec
+from ecasq_comm.codec.host import HostDriver
 from ecasq_comm.exchange import handshake
 from ecasq_comm.hooks import ECASQState
 from tests.exchange.cases import EXCHANGES, assert_same_bits, counting_bytes, gaussian
@@ -63,7 +63,7 @@ def fail_in_the_worker(options, method):
     run.train(range(2))
     dist.barrier()
     guilty = dist.get_rank() == 0
-    broken = mock.patch.object(Codec, method, side_effect=ArithmeticError("no such sum"))
+    broken = mock.patch.object(HostDriver, method, side_effect=ArithmeticError("no such sum"))
     words = "ArithmeticError: no such sum" if guilty else "the ECASQ exchange failed"
     # A peer that had all its frames before the failure learns of it a step later.
     with broken if guilty else contextlib.nullcontext(), pytest.raises(RuntimeError, match=words):
@@ -73,7 +73,7 @@ def fail_in_the_worker(options, method):
 
 
 @every_exchange
-@pytest.mark.parametrize("method", ["encode", "decode"])
+@pytest.mark.parametrize("method", ["encode", "add"])
 def test_an_exception_in_the_worker_reaches_every_rank_at_once(size, options, method):
     with Pool(size, timeout=LONG) as pool:
         pool.run(fail_in_the_worker, options, method, limit=60)
