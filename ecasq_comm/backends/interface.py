@@ -45,7 +45,7 @@ class Blocks:
         return shifts + torch.arange(self.numel, device=shifts.device)
 
     def spans(self) -> list[slice]:
-        """The blocks, with neighbours joined. Far smaller than `positions`, but read on the host."""
+        """The blocks, with neighbours joined. Far smaller than `positions`; for the host only."""
         starts, ends = self.starts, self.starts + self.lengths
         firsts, lasts = starts != ends.roll(1), ends != starts.roll(-1)
         firsts[:1] = lasts[-1:] = True

@@ -19,6 +19,7 @@ import torch.distributed as dist
 from torch._C._distributed_c10d import PrefixStore
 from torch.futures import Future
 
+from .gloo import DuplexWire
 from .hops import Call
 from .pipeline import Pipeline
 from .plans import Plan
@@ -74,7 +75,7 @@ class Worker:
     def _serve(self) -> None:
         try:
             with torch.no_grad():
-                self._work(Pipeline(self._wire))
+                self._work(Pipeline(DuplexWire(self._wire)))
         except BaseException as error:
             # The ranks are out of step for good. Tell the peers, and fail this and every later job.
             self._hang_up()
