@@ -10,11 +10,12 @@ from decimal import Decimal, InvalidOperation
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
+from . import backends
 from ._config_file import read_document
+from .backends.margins import MAX_BITS, MIN_BITS
 
 __all__ = ["Config", "load_config"]
 
-BACKENDS = ("auto", "reference", "cpu", "triton")
 EXCHANGES = ("auto", "all_gather", "two_hop", "hierarchical")
 SECTION = "ecasq"
 
@@ -136,7 +137,7 @@ class Options:
             raise ValueError(f"{source}: {error}" if source else str(error)) from None
 
 
-check_bits = number(0.5, 8)
+check_bits = number(MIN_BITS, MAX_BITS)
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,7 @@ class Config(Options):
 
     bits: float = option(check_bits, 4.0)
     seed: int = option(number(0, 2**64 - 1, whole=True), 0)
-    backend: str = option(choice(*BACKENDS), "auto")
+    backend: str = option(choice(*backends.NAMES), "auto")
     exchange: str = option(choice(*EXCHANGES), "auto")
     warmup_steps: int = option(number(0, 2**63 - 1, whole=True), 0)
     paired_rounding: bool = option(switch, True)

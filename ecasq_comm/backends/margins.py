@@ -1,5 +1,6 @@
 """The constants of rate control, which runs on the host (codec/rate.py) or on a device."""
 
+MIN_BITS, MAX_BITS = 0.5, 8
 CHUNK_BLOCKS = 1024  # lane states then cost 0.006 bit a value
 SHARED_FROM = 128  # blocks; a smaller class cannot pay for a second table
 SIGMAS = 3  # of margin; an overrun costs one more coding

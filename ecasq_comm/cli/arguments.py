@@ -3,7 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from ..config import BACKENDS, EXCHANGES, Check, check_bits, number
+from .. import backends
+from ..config import EXCHANGES, Check, check_bits, number
 
 _LAUNCHER_FLAGS = ("--local_rank=", "--local-rank=")
 
@@ -110,5 +111,5 @@ def _add_shared(command: argparse.ArgumentParser, budgets: list[float]) -> None:
         metavar="B",
         help=f"budgets, from 0.5 to 8 (default: {' '.join(f'{bits:g}' for bits in budgets)})",
     )
-    command.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    command.add_argument("--backend", choices=backends.NAMES, default="auto", help="default: auto")
     command.add_argument("--json", dest="as_json", action="store_true", help="print JSON")

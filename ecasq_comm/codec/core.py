@@ -9,12 +9,12 @@ import torch
 
 from .. import backends
 from ..backends.interface import Blocks, DeviceBackend, Total
+from ..backends.margins import MAX_BITS, MIN_BITS
 from ..backends.wire import DTYPES, HEADER_BYTES
 from .draw import Draw
 from .host import HostDriver
 from .rate import policy_for
 
-MIN_BITS, MAX_BITS = 0.5, 8.0
 MAX_VALUES = 2**31 - 1  # in one frame, whose offsets are 32 bits wide
 TINY, ALLOWANCE = 2048, 64  # a frame of up to TINY values gets ALLOWANCE bytes over its budget
 
@@ -46,7 +46,7 @@ def budget_bytes(numel: int, bits: float) -> int:
 def check_bits(bits: object) -> float:
     number = isinstance(bits, Real) and not isinstance(bits, bool) and float(bits)
     if not MIN_BITS <= number <= MAX_BITS:
-        raise ValueError(f"bits must be a number from {MIN_BITS} to {MAX_BITS:g}, got {bits!r}")
+        raise ValueError(f"bits must be a number from {MIN_BITS} to {MAX_BITS}, got {bits!r}")
     return number
 
 

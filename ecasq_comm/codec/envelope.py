@@ -6,9 +6,10 @@ import struct
 
 import torch
 
+from ..backends.margins import MIN_BITS
 from ..backends.reference.noise import checksum
 from ..backends.wire import DTYPES, FORMAT_VERSION, HEADER_BYTES, damaged
-from .core import MAX_VALUES, MIN_BITS, Codec, Memory, budget_bytes, check_dtype
+from .core import MAX_VALUES, Codec, Memory, budget_bytes, check_dtype
 from .draw import Draw
 from .host import HostDriver
 from .layout import Layout
