@@ -18,8 +18,8 @@ help: ## list the targets
 example: $(BASE) ## train a small GPT on two ranks, with and without compression (ARGS="--help")
 	$(PYTHON) -m torch.distributed.run --standalone --nproc-per-node 2 examples/train_gpt.py $(ARGS)
 
-test: $(EXTRAS) ## run the tests
-	$(PYTHON) -m pytest $(ARGS)
+test: $(EXTRAS) ## run the tests, two files at a time (ARGS="-n 0" for one)
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(EXTRAS) ## ruff on all Python, strict mypy on the source
 	$(PYTHON) -m ruff check .
