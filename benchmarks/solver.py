@@ -3,17 +3,15 @@
 Times are CPU times of one thread. Peak memory is read from /proc, so that part needs Linux.
 """
 
-import ctypes
 import math
 import multiprocessing
-import re
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import torch
 
+from benchmarks import peak
 from ecasq_comm import solve_lagrangian
 from ecasq_comm.solver.kernels import active as kernels
 from ecasq_comm.solver.problem import Problem
@@ -77,20 +75,13 @@ def against_sort() -> None:
             print(f"| {name}, {str(dtype).removeprefix('torch.')} | {ratios} |", flush=True)
 
 
-def peak_kib() -> int:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
 def measure(name: str, p: int) -> tuple[float, int]:
     """Seconds, and KiB of resident memory added at the peak. Runs in a process of its own."""
     solver = SOLVERS[name][0]
     x = synthetic("normal", 0, 4096, torch.float32)
     solver(x, 16)  # pages the code in
-    ctypes.CDLL(None).malloc_trim(0)  # or freed pages would hide new ones
-    Path("/proc/self/clear_refs").write_text("5")
-    before = peak_kib()
-    times = [seconds(partial(solver, x, p))]
-    added = peak_kib() - before
+    times: list[float] = []
+    added = peak.added_kib(lambda: times.append(seconds(partial(solver, x, p))))
     while sum(times) < 0.5:
         times.append(seconds(partial(solver, x, p)))
     return min(times), added

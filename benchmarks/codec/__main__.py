@@ -8,6 +8,7 @@ import torch
 
 from ecasq_comm.backends.cpu._codec import instruction_sets
 
+from .. import peak
 from ..gradients import MODELS, buckets
 from .clock import Job, race
 from .jobs import RIVALS, Setting, codec_jobs, copy, stage_jobs
@@ -59,6 +60,14 @@ def sizes(x: torch.Tensor, seconds: float) -> None:
     compare("Bucket", {name: (values, TUNED) for name, values in cut.items()}, seconds)
 
 
+def growth(x: torch.Tensor, seconds: float) -> None:
+    cut = {"25 MiB": x, "250 MiB": x.repeat(10)}
+    jobs = {name: codec_jobs(values, TUNED)["cold"] for name, values in cut.items()}
+    times, row = race(jobs, seconds), table("`compress` + `decompress`", "ms", "Peak memory, MiB")
+    for name, job in jobs.items():
+        row(name, 1e3 * times[name], peak.added_kib(job) / 1024)
+
+
 def threads(x: torch.Tensor, seconds: float) -> None:
     compare("Threads", {str(n): (x, replace(TUNED, threads=n)) for n in (1, 2)}, seconds)
 
@@ -91,7 +100,8 @@ def rivals(x: torch.Tensor, seconds: float) -> None:
 
 
 def main() -> None:
-    tables = {f.__name__: f for f in (sets, stages, dtypes, sizes, threads, backends, rivals)}
+    parts = sets, stages, dtypes, sizes, growth, threads, backends, rivals
+    tables = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--model", choices=MODELS, default="distilgpt2")

@@ -4,14 +4,13 @@ import json
 import multiprocessing
 import os
 import random
-import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
+from benchmarks import peak
 from benchmarks.netns import shape_outgoing
 from ecasq_comm.solver.baselines import lattice_vnmse
 
@@ -82,11 +81,10 @@ def memory() -> dict[str, dict[str, int]]:
 def _peaks(rival: str) -> dict[str, int]:
     workload, peaks = Bucket(rival, real_gradients(dist.get_rank())), {}
     for phase in ("first steps", "steady"):
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        peak.reset()
         for _ in range(WARM_STEPS):
             workload.step()
-        status = Path("/proc/self/status").read_text()
-        peaks[phase] = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+        peaks[phase] = 1024 * peak.kib()
     return peaks
 
 

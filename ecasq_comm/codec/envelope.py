@@ -9,6 +9,7 @@ import torch
 from ..backends.margins import MIN_BITS
 from ..backends.reference.noise import checksum
 from ..backends.wire import DTYPES, FORMAT_VERSION, HEADER_BYTES, damaged
+from . import pages
 from .core import MAX_VALUES, Codec, Memory, budget_bytes, check_dtype
 from .draw import Draw
 from .host import HostDriver
@@ -47,7 +48,7 @@ def compress(
     head = _HEAD.pack(MAGIC, FORMAT_VERSION, 0, DTYPES.index(x.dtype), x.dim())
     head += b"".join(map(_varint, x.shape))
     head += bytes(-len(head) % 4)
-    frame = torch.empty(size if x.numel() else len(head), dtype=torch.uint8, device=x.device)
+    frame = pages.empty([size if x.numel() else len(head)], torch.uint8, x.device)
     frame[: len(head)] = _tensor(head)
     flat = x.detach().resolve_neg().contiguous().view(-1)
     layout = Layout.of([x.numel()], x.device)
@@ -72,7 +73,7 @@ def decompress(frame: torch.Tensor, backend: str = "auto") -> torch.Tensor:
     dtype, shape, start, stored = _parse(head, len(frame))
     if _checksum(codec, frame) != stored:
         raise damaged("its checksum does not match, so it was altered or cut short")
-    out = torch.empty(shape, dtype=dtype, device=frame.device)
+    out = pages.empty(shape, dtype, frame.device)
     layout = Layout.of([out.numel()], frame.device)
     codec.decode(frame[None, start:], layout, out.view(-1), check=True)
     return out

@@ -8,7 +8,7 @@ import torch
 from ..backends import wire
 from ..backends.interface import Blocks, HostBackend, Policy, Total, Written
 from ..backends.wire import Noise
-from . import packed
+from . import packed, pages
 from .rate import Ladder
 
 ATTEMPTS = 4
@@ -117,7 +117,7 @@ class HostDriver:
         total, targets = out, blocks
         if out.element_size() == 2:
             if len(self._sums) < blocks.numel:
-                self._sums = self._sums.new_empty(blocks.numel)
+                self._sums = pages.empty([blocks.numel], torch.float32, "cpu")
             total, targets = self._sums[: blocks.numel], blocks.compact
         for index in range(frames.shape[0]):
             self.add(frames[index], targets, total, weight, index == 0)

@@ -35,7 +35,7 @@ class DuplexWire:
         sent_sizes: Sequence[int],
         _: dist.AllToAllOptions,
     ) -> Transfers:
-        inbox, outbox = received.split(list(received_sizes)), sent.split(list(sent_sizes))
+        inbox, outbox = received.split_with_sizes(received_sizes), sent.split_with_sizes(sent_sizes)
         # Each rank starts at its own neighbour, so that not all send to one rank at once.
         peers = [(self._rank + step) % len(inbox) for step in range(1, len(inbox))]
         works = [self._backend.recv([inbox[p]], p, _TAG) for p in peers if received_sizes[p]]

@@ -130,3 +130,10 @@ def test_bad_arguments_are_named(x, options, error, cause):
 def test_what_is_no_frame_is_named(frame, cause):
     with pytest.raises(ValueError, match=cause):
         decompress(frame)
+
+
+def test_a_large_result_is_an_ordinary_tensor():
+    x = sample("gaussian", 2**23 + 5)
+    y = decompress(compress(x))
+    assert vnmse(y, x) < 0.013
+    assert y.untyped_storage().resizable()
