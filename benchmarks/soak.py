@@ -6,6 +6,7 @@ import re
 import sys
 from pathlib import Path
 
+from benchmarks import peak
 from benchmarks.link.report import table
 from ecasq_comm.hooks import ECASQState
 from tests.exchange.cases import EXCHANGES, assert_same_bits
@@ -18,6 +19,7 @@ ALLOWED_KIB = 1024  # after the first lap; over 5,000 steps, a leak of 250 bytes
 
 def held() -> list[int]:
     """Resident KiB, threads and open files."""
+    peak.trim()  # comparing the replicas leaves copies of the weights in the free heap
     status = Path("/proc/self/status").read_text()
     counts = [int(re.findall(rf"{name}:\s*(\d+)", status)[0]) for name in ("RssAnon", "Threads")]
     return [*counts, len(os.listdir("/proc/self/fd"))]
