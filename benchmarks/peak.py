@@ -14,13 +14,8 @@ def kib() -> int:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def trim() -> None:
-    """Give freed pages back, so that resident memory is live memory."""
-    ctypes.CDLL(None).malloc_trim(0)
-
-
 def added_kib(job: Callable[[], object]) -> int:
-    trim()
+    ctypes.CDLL(None).malloc_trim(0)  # or freed pages would hide new ones
     reset()
     before = kib()
     job()

@@ -4,9 +4,11 @@ import argparse
 import os
 import re
 import sys
+from hashlib import sha256
 from pathlib import Path
 
-from benchmarks import peak
+import torch
+
 from benchmarks.link.report import table
 from ecasq_comm.hooks import ECASQState
 from tests.exchange.cases import EXCHANGES, assert_same_bits
@@ -19,7 +21,6 @@ ALLOWED_KIB = 1024  # after the first lap; over 5,000 steps, a leak of 250 bytes
 
 def held() -> list[int]:
     """Resident KiB, threads and open files."""
-    peak.trim()  # comparing the replicas leaves copies of the weights in the free heap
     status = Path("/proc/self/status").read_text()
     counts = [int(re.findall(rf"{name}:\s*(\d+)", status)[0]) for name in ("RssAnon", "Threads")]
     return [*counts, len(os.listdir("/proc/self/fd"))]
@@ -29,7 +30,9 @@ def soak(options: dict[str, object], steps: int) -> list[list[int]]:
     run, laps = Run(ECASQState(**options), bucket_cap_mb=0.06), []
     for lap in range(LAPS):
         run.train(range(lap * steps // LAPS, (lap + 1) * steps // LAPS))
-        assert_same_bits(run.weights())
+        # A digest, since gloo's threads hold on to what they last gathered, and that would count.
+        digest = sha256(run.weights().cpu().numpy().tobytes()).digest()
+        assert_same_bits(torch.tensor(list(digest)))
         laps.append(held())
     return laps
 
