@@ -12,7 +12,7 @@ import torch.distributed as dist
 from ..codec import Draw
 from .parcels import Coded, Parcel
 
-# A process group, or a bare back end: both have `alltoall_base` and `allreduce`.
+# A process group, or the `DuplexWire` over gloo: both have `alltoall_base` and `allreduce`.
 Wire = Any
 # A hop under way: its collective, and what to call after it with the tensor for the result.
 Started = tuple[dist.Work, Callable[[torch.Tensor], None]]
