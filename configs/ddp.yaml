@@ -2,6 +2,8 @@
 #   state = ECASQState.from_config("configs/ddp.yaml")
 bits: 4.0              # per value, all bytes of a frame included; 0.5 to 8
 seed: 0                # the same on every rank
+coder: auto            # auto, rice or rans
+weight_bits: null      # for ZeRO and FSDP2; null gathers weights exactly
 backend: auto          # auto, reference, cpu or triton
 exchange: auto         # auto, all_gather, two_hop or hierarchical
 warmup_steps: 0        # so many first steps are sent uncompressed

@@ -17,6 +17,7 @@ from .backends.margins import MAX_BITS, MIN_BITS
 __all__ = ["Config", "load_config"]
 
 EXCHANGES = ("auto", "all_gather", "two_hop", "hierarchical")
+CODERS = ("auto", "rice", "rans")
 SECTION = "ecasq"
 
 # Takes a value as a file or a caller spelt it and returns it clean. Its ValueError completes
@@ -76,11 +77,11 @@ def number(low: float, high: float, whole: bool = False) -> Check:
 
 
 def choice(*choices: str) -> Check:
-    """One of a few words."""
+    """One of a few words, in any letter case."""
 
     def check(value: Any) -> str:
-        if isinstance(value, str) and value.strip() in choices:
-            return value.strip()
+        if isinstance(value, str) and value.strip().lower() in choices:
+            return value.strip().lower()
         raise ValueError(f"cannot be {reprlib.repr(value)}; {_nearest(value, choices)}")
 
     return check
@@ -154,6 +155,8 @@ class Config(Options):
     refine: bool = option(switch, True)
     cache_lambda: bool = option(switch, True)
     ranks_per_node: int | None = option(optional(number(1, 2**31 - 1, whole=True)), None)
+    coder: str = option(choice(*CODERS), "auto")
+    weight_bits: float | None = option(optional(check_bits), None)
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:

@@ -157,3 +157,8 @@ def test_shipped_files_and_manual_match_the_options():
 def test_loading_imports_no_torch():
     code = "import sys, ecasq_comm; ecasq_comm.load_config; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_words_may_have_any_letter_case(load):
+    config = load("exchange: Two_Hop\nbackend: CPU\ncoder: rANS\n")
+    assert config == Config(exchange="two_hop", backend="cpu", coder="rans")
