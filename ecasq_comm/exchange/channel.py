@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.distributed as dist
@@ -41,6 +41,9 @@ class Channel:
     ) -> None:
         self._device, self._topology = device, agreement.topology
         self._exchange = self._topology.choose(config.exchange)
+        self._flat_exchange = self._topology.anywhere().choose(
+            "auto" if config.exchange == "hierarchical" else config.exchange
+        )
         timeout = gloo_timeout(group, device)
         self.runner = (
             SideStream(group, device) if timeout is None else Worker(group, agreement.name, timeout)
@@ -53,22 +56,26 @@ class Channel:
         self._entries: dict[Hashable, _Entry] = {}  # the least recently used first
         self._step = 0
 
-    def planner(self, dtype: torch.dtype) -> Planner:
+    def planner(self, dtype: torch.dtype, replicated: bool = False) -> Planner:
+        if replicated:  # nothing that is peculiar to this group may count, nor its past
+            topology, coder = self._topology.anywhere(), replace(self._coder, cache_lambda=False)
+            return Planner(topology, self._flat_exchange, coder, dtype, self._device)
         return Planner(self._topology, self._exchange, self._coder, dtype, self._device)
 
     def plan(
-        self, key: Hashable, dtype: torch.dtype, build: Callable[[Planner], Plan]
+        self, key: Hashable, dtype: torch.dtype, build: Callable[[Planner], Plan], replicated: bool
     ) -> tuple[Plan, int]:
         """The plan for `key`, and which of a step's tensors with that plan this one is."""
-        entry = self._entries.pop((key, dtype), None)
+        key = key, dtype, replicated
+        entry = self._entries.pop(key, None)
         if entry is None:
             with self.runner.context():
-                entry = _Entry(build(self.planner(dtype)), self._step)
+                entry = _Entry(build(self.planner(dtype, replicated)), self._step)
             if len(self._entries) >= _MAX_PLANS:
                 del self._entries[next(iter(self._entries))]
         elif entry.step != self._step:
             entry = _Entry(entry.plan, self._step, period=entry.uses)
-        self._entries[key, dtype] = entry
+        self._entries[key] = entry
         entry.uses += 1
         return entry.plan, (entry.uses - 1) % entry.period
 

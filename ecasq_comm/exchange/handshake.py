@@ -14,7 +14,7 @@ from ..config import Config
 from .topology import Topology, node_name
 
 # Of the plans and the order of their collectives. Raise it with any change to either.
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 # Fixed for all versions: gloo aborts the process if ranks gather different sizes.
 _MESSAGE_BYTES = 1024
 

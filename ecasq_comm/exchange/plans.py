@@ -6,6 +6,7 @@ sizes and never exchange a length.
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Sequence
+from hashlib import blake2b
 from itertools import accumulate, pairwise
 
 import torch
@@ -29,14 +30,23 @@ STRIPE = 2**14
 
 
 class Plan:
-    """For each slice its chain of hops, and what one run of them adds to the statistics."""
+    """For each slice its chain of hops, and what one run of them adds to the statistics.
 
-    def __init__(self, slices: Sequence[Sequence[Hop]]) -> None:
+    `layout` describes the tensor, and must be the same on all ranks.
+    """
+
+    def __init__(self, slices: Sequence[Sequence[Hop]], layout: object) -> None:
         self.slices = slices
+        self.fingerprint = digest(layout)
         hops = [hop for chain in slices for hop in chain]
         self.bytes_sent = sum(hop.bytes_sent for hop in hops)
         self.bytes_packed = sum(hop.bytes_packed for hop in hops if hop.counted)
         self.values_packed = sum(hop.values_packed for hop in hops if hop.counted)
+
+
+def digest(value: object) -> int:
+    """63 bits that stand for plain numbers, words and sequences of them, in any process."""
+    return int.from_bytes(blake2b(repr(value).encode(), digest_size=8).digest(), "little") >> 1
 
 
 class Planner:
@@ -56,34 +66,49 @@ class Planner:
         self._streams = 0
         self._memories: dict[Hashable, Memories] = {}
 
-    def exact_mean(self, numel: int, divisor: float) -> Plan:
-        return Plan([[AllReduce(numel, self._dtype.itemsize, self._topology.size, divisor)]])
+    def sparse_mean(self, numel: int, divisor: float) -> Plan:
+        """Each rank may hold another number of values."""
+        return Plan(self._all_reduce(numel, divisor), (self._dtype, "sparse"))
 
-    def mean(self, sizes: Sequence[int], divisor: float) -> Plan:
+    def mean(self, sizes: Sequence[int], divisor: float, exact: bool = False) -> Plan:
+        slices = self._all_reduce(sum(sizes), divisor) if exact else self._mean(sizes, divisor)
+        return Plan(slices, (self._dtype, exact, [int(size) for size in sizes]))
+
+    def reduce_scatter(
+        self, shards: Sequence[Sequence[Span]], divisor: float, exact: bool = False
+    ) -> Plan:
+        slices = (self._exact_reduce_scatter if exact else self._reduce_scatter)(shards, divisor)
+        lengths = [[int(length) for _, length in shard if length] for shard in shards]
+        return Plan(slices, (self._dtype, exact, lengths))
+
+    def _all_reduce(self, numel: int, divisor: float) -> list[list[Hop]]:
+        return [[AllReduce(numel, self._dtype.itemsize, self._topology.size, divisor)]]
+
+    def _mean(self, sizes: Sequence[int], divisor: float) -> list[list[Hop]]:
         everyone, numel = self._topology.everyone(), sum(sizes)
         layout = Layout.of(sizes, self._device)
         if not self._pays(layout):
-            return Plan([[self._all_gather(everyone, self._plain([(0, numel)]), divisor)]])
+            return [[self._all_gather(everyone, self._plain([(0, numel)]), divisor)]]
         if self._exchange == "hierarchical":
-            return Plan(self._hierarchical(sizes, divisor))
+            return self._hierarchical(sizes, divisor)
         # Two hops cut a slice again, into a frame for each rank.
         frames = 1 if self._exchange == "all_gather" else everyone.group_size / 2
         slices = layout.interleave(self._slices(numel / frames))
-        return Plan([self._chain(self._exchange, everyone, each, divisor) for each in slices])
+        return [self._chain(self._exchange, everyone, each, divisor) for each in slices]
 
-    def exact_reduce_scatter(self, shards: Sequence[Sequence[Span]], divisor: float) -> Plan:
+    def _exact_reduce_scatter(
+        self, shards: Sequence[Sequence[Span]], divisor: float
+    ) -> list[list[Hop]]:
         everyone = self._topology.everyone()
         own = self._plain(_packed(shards[everyone.me]))
-        return Plan([[self._scatter(everyone, list(map(self._plain, shards)), own, divisor)]])
+        return [[self._scatter(everyone, list(map(self._plain, shards)), own, divisor)]]
 
-    def reduce_scatter(self, shards: Sequence[Sequence[Span]], divisor: float) -> Plan:
+    def _reduce_scatter(self, shards: Sequence[Sequence[Span]], divisor: float) -> list[list[Hop]]:
         topology = self._topology
         if self._exchange != "hierarchical":
             largest = max(sum(length for _, length in shard) for shard in shards)
             count = self._slices(largest)
-            return Plan(
-                [[hop] for hop in self._to_owners(topology.everyone(), shards, count, divisor)]
-            )
+            return [[hop] for hop in self._to_owners(topology.everyone(), shards, count, divisor)]
         # A rank first takes its node's mean of the shards that the ranks of its rail own.
         node, rail = topology.node(), topology.rail()
         parcels = [
@@ -92,7 +117,7 @@ class Planner:
         ]
         inside = self._scatter(node, parcels, parcels[node.me], len(node.members), counted=False)
         owned = [shards[rank] for rank in rail.members]
-        return Plan([[inside, *self._to_owners(rail, owned, 1, divisor / len(node.members))]])
+        return [[inside, *self._to_owners(rail, owned, 1, divisor / len(node.members))]]
 
     def _chain(self, exchange: str, team: Team, layout: Layout, divisor: float) -> list[Hop]:
         """The compressed mean of one slice over a team."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -16,7 +17,7 @@ from .channel import Channel
 from .handshake import Progress, handshake
 from .hops import Call
 from .parcels import FrameCodec, Span
-from .plans import Plan, Planner
+from .plans import Plan, Planner, digest
 from .stats import Stats, Tally
 from .stream import future_on
 
@@ -29,6 +30,10 @@ class Reducer:
     As with any collective, the ranks of a group must make the same calls in the same order, and
     must leave the tensors alone until the future is done. The first call on a group waits for all
     of its ranks. `group` is the default for calls; `codec` stands in for the real one in tests.
+
+    `replicated=True` marks values that sibling groups reduce too, as under tensor parallelism.
+    Groups of one size that give the same values then get the same bits. They must agree on the
+    step, and on the order of those replicated calls of a step that have the same layout.
     """
 
     def __init__(
@@ -45,6 +50,8 @@ class Reducer:
         self._tally = Tally()
         self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
         self._lost_group = False
+        # This step's replicated calls, by group and layout.
+        self._replicated: Counter[tuple[Channel, int]] = Counter()
 
     def mean(
         self,
@@ -53,6 +60,7 @@ class Reducer:
         *,
         group: dist.ProcessGroup | None = None,
         divisor: float | None = None,
+        replicated: bool = False,
     ) -> Future[torch.Tensor]:
         """Replace `flat` by its sum over the ranks, over `divisor` (default: their number).
 
@@ -65,18 +73,19 @@ class Reducer:
         if group.size() == 1 or not flat.numel():
             return _completed(flat if by == 1 else flat.div_(by))
         channel = self._channel(group, flat.device)
-        if flat.is_sparse or self._warming_up():
-            numel = flat._values().numel() if flat.is_sparse else flat.numel()
-            plan = channel.planner(flat.dtype).exact_mean(numel, by)
+        if flat.is_sparse:
+            numel = flat._values().numel()
+            plan = channel.planner(flat.dtype).sparse_mean(numel, by)
             return self._submit(channel, plan, 0, flat, flat, numel)
         key = (flat.numel(),) if sizes is None else tuple(sizes)
+        exact = self._warming_up()
 
         def build(planner: Planner) -> Plan:
             if min(key, default=0) < 0 or sum(key) != flat.numel():
                 raise ValueError(f"sizes {key} do not add up to the {flat.numel()} values")
-            return planner.mean([size for size in key if size], by)
+            return planner.mean([size for size in key if size], by, exact)
 
-        return self._run(channel, (key, flat.numel(), by), build, flat, flat)
+        return self._run(channel, (key, flat.numel(), by, exact), build, flat, flat, replicated)
 
     def reduce_scatter(
         self,
@@ -86,6 +95,7 @@ class Reducer:
         *,
         group: dist.ProcessGroup | None = None,
         divisor: float | None = None,
+        replicated: bool = False,
     ) -> Future[torch.Tensor]:
         """Fill `out` with this rank's spans of the mean, one after another.
 
@@ -108,13 +118,15 @@ class Reducer:
 
         def build(planner: Planner) -> Plan:
             _check_shards(key, flat, out, group)
-            return (planner.exact_reduce_scatter if exact else planner.reduce_scatter)(key, by)
+            return planner.reduce_scatter(key, by, exact)
 
-        return self._run(channel, (key, flat.numel(), out.numel(), by, exact), build, flat, out)
+        name = key, flat.numel(), out.numel(), by, exact
+        return self._run(channel, name, build, flat, out, replicated)
 
     def step(self) -> None:
         """Note the end of an optimizer step. Calls are exact for the first `warmup_steps`."""
         self._progress.steps += 1
+        self._replicated.clear()
         for channel in self._channels.values():
             channel.step()
 
@@ -129,6 +141,7 @@ class Reducer:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Resume the seed, the counts and the statistics. Other options stay as they are."""
         self._progress, self._tally = checkpoint.load(state_dict)
+        self._replicated.clear()
         for channel in self._channels.values():
             channel.clear_tally()
 
@@ -188,9 +201,10 @@ class Reducer:
         build: Callable[[Planner], Plan],
         flat: torch.Tensor,
         out: torch.Tensor,
+        replicated: bool,
     ) -> Future[torch.Tensor]:
-        plan, slot = channel.plan(key, flat.dtype, build)
-        return self._submit(channel, plan, slot, flat, out, flat.numel())
+        plan, slot = channel.plan(key, flat.dtype, build, replicated)
+        return self._submit(channel, plan, slot, flat, out, flat.numel(), replicated)
 
     def _submit(
         self,
@@ -200,10 +214,17 @@ class Reducer:
         flat: torch.Tensor,
         out: torch.Tensor,
         values: int,
+        replicated: bool = False,
     ) -> Future[torch.Tensor]:
         progress = self._progress
-        call = Call(flat, out, progress.seed, progress.calls, self.config.paired_rounding, slot)
-        progress.calls += 1
+        if replicated:
+            self._replicated[channel, plan.fingerprint] += 1
+            turn = self._replicated[channel, plan.fingerprint]
+            index = digest((progress.steps, plan.fingerprint, turn))
+        else:
+            index = progress.calls
+            progress.calls += 1
+        call = Call(flat, out, progress.seed, index, self.config.paired_rounding, slot)
         self._tally.count(plan, values, self._warming_up())
         return channel.runner.submit(plan, call)
 

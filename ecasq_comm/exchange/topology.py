@@ -42,6 +42,10 @@ class Topology:
     def size(self) -> int:
         return sum(map(len, self.nodes))
 
+    def anywhere(self) -> "Topology":
+        """The group with its placement forgotten, and so like any other of its size."""
+        return Topology(self.rank, tuple((rank,) for rank in range(self.size)))
+
     def everyone(self) -> Team:
         return self._team(range(self.size))
 

@@ -73,10 +73,12 @@ class Worker:
             self._thread.join()
 
     def _serve(self) -> None:
+        duplex = DuplexWire(self._wire)
         try:
             with torch.no_grad():
-                self._work(Pipeline(DuplexWire(self._wire)))
-        except BaseException as error:
+                self._work(duplex)
+        except BaseException as raised:
+            error = duplex.mismatch() or raised
             # The ranks are out of step for good. Tell the peers, and fail this and every later job.
             self._hang_up()
             failure = RuntimeError(f"the ECASQ exchange failed: {type(error).__name__}: {error}")
@@ -87,18 +89,19 @@ class Worker:
                 job[2].set_exception(failure)  # type: ignore[arg-type]
         self._wire = None
 
-    def _work(self, pipeline: Pipeline) -> None:
+    def _work(self, duplex: DuplexWire) -> None:
+        pipeline = Pipeline(duplex)
         while True:
             # A new job goes first: its frames keep the wire busy while older ones are decoded.
             while pipeline and self._jobs.empty():
                 pipeline.advance()
-            if not self._launch_next(pipeline):
+            if not self._launch_next(pipeline, duplex):
                 break
         self.close()  # for `_serve`, should the rest fail
         while pipeline:
             pipeline.advance()
 
-    def _launch_next(self, pipeline: Pipeline) -> bool:
+    def _launch_next(self, pipeline: Pipeline, duplex: DuplexWire) -> bool:
         job = self._jobs.get()
         if job is None:
             return False
@@ -109,6 +112,7 @@ class Worker:
             future.set_result(call.out)
 
         self._unfinished.append(future)
+        duplex.begin(plan.fingerprint)
         pipeline.launch(plan, call, done)
         return True
 
