@@ -35,13 +35,23 @@ class Agreement:
     name: str  # never given to another agreement
 
 
+def is_registered(group: dist.ProcessGroup) -> bool:
+    """Whether torch.distributed made `group`. Those of torchft have only their own methods."""
+    return group in dist.distributed_c10d._world.pg_map
+
+
 def handshake(
-    group: dist.ProcessGroup, device: torch.device, config: Config, progress: Progress
+    group: dist.ProcessGroup,
+    device: torch.device,
+    config: Config,
+    progress: Progress,
+    same_draws: bool,
 ) -> Agreement:
     """Meet the other ranks, on the caller's thread. All raise ValueError if any two differ."""
     options = asdict(config)
     del options["backend"]  # all back ends read each other's frames
-    node = node_name(dist.get_rank(), config.ranks_per_node)
+    ranks = dist.get_process_group_ranks(group) if is_registered(group) else [*range(group.size())]
+    node = node_name(ranks[group.rank()], config.ranks_per_node)
     messages = _all_gather(
         {
             "terms": {
@@ -57,10 +67,10 @@ def handshake(
         group,
         device,
     )
-    ranks = dist.get_process_group_ranks(group)
     _compare([message["terms"] for message in messages], ranks)
+    nodes = [message["node"] for message in messages]
     return Agreement(
-        Topology.of(group.rank(), [message["node"] for message in messages], ranks[0]),
+        Topology.of(group.rank(), nodes, 0 if same_draws else ranks[0]),
         Progress(*max(message["progress"] for message in messages)),
         f"ecasq/{messages[0]['name']}",
     )
@@ -69,7 +79,7 @@ def handshake(
 def _all_gather(message: Any, group: dist.ProcessGroup, device: torch.device) -> list[Any]:
     text = bytearray(json.dumps(message).encode().ljust(_MESSAGE_BYTES))
     rows = torch.empty(group.size(), _MESSAGE_BYTES, dtype=torch.uint8, device=device)
-    dist.all_gather(list(rows), torch.frombuffer(text, dtype=torch.uint8).to(device), group)
+    group.allgather([list(rows)], [torch.frombuffer(text, dtype=torch.uint8).to(device)]).wait()
     try:
         return [json.loads(row.tobytes()) for row in rows.cpu().numpy()]
     except ValueError:

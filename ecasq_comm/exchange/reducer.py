@@ -34,6 +34,7 @@ class Reducer:
     `replicated=True` marks values that sibling groups reduce too, as under tensor parallelism.
     Groups of one size that give the same values then get the same bits. They must agree on the
     step, and on the order of those replicated calls of a step that have the same layout.
+    With `same_draws`, groups that are placed alike and make the same calls do so without it.
     """
 
     def __init__(
@@ -42,10 +43,12 @@ class Reducer:
         group: dist.ProcessGroup | None = None,
         *,
         codec: FrameCodec | None = None,
+        same_draws: bool = False,
     ) -> None:
         self.config = config
         self.group = group
         self._codec = codec
+        self._same_draws = same_draws
         self._progress = Progress(seed=config.seed)
         self._tally = Tally()
         self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
@@ -145,6 +148,12 @@ class Reducer:
         for channel in self._channels.values():
             channel.clear_tally()
 
+    def close(self) -> None:
+        """End the threads and connections. What is under way fails; a later call meets anew."""
+        for channel in self._channels.values():
+            channel.runner.stop()
+        self._tally, self._channels = self._total(), {}
+
     def __getstate__(self) -> dict[str, Any]:
         # Groups do not pickle. The default group can stand in only for one with all the ranks.
         lost = self._lost_group
@@ -184,7 +193,7 @@ class Reducer:
     def _channel(self, group: dist.ProcessGroup, device: torch.device) -> Channel:
         channel = self._channels.get((group, device))
         if channel is None:
-            agreement = handshake(group, device, self.config, self._progress)
+            agreement = handshake(group, device, self.config, self._progress, self._same_draws)
             if not self._channels:
                 self._progress = agreement.progress
             channel = Channel(group, device, agreement, self.config, self._codec)

@@ -52,6 +52,8 @@ class SideStream:
     def close(self) -> None:
         """A stream holds nothing that must be given back."""
 
+    stop = close
+
 
 def future_on(device: torch.device) -> Future[torch.Tensor]:
     """A future whose `wait` puts the waiter's stream behind the stream that completed it."""

@@ -20,6 +20,7 @@ from torch._C._distributed_c10d import PrefixStore
 from torch.futures import Future
 
 from .gloo import DuplexWire
+from .handshake import is_registered
 from .hops import Call
 from .pipeline import Pipeline
 from .plans import Plan
@@ -38,10 +39,16 @@ def gloo_timeout(group: dist.ProcessGroup, device: torch.device) -> timedelta | 
     return backend.options._timeout if isinstance(backend, dist.ProcessGroupGloo) else None
 
 
+def _store(group: dist.ProcessGroup) -> dist.Store:
+    if is_registered(group):
+        return dist.distributed_c10d._get_process_group_store(group)
+    return group.get_group_store()
+
+
 class Worker:
     def __init__(self, group: dist.ProcessGroup, name: str, timeout: timedelta) -> None:
         """`name` is the same on all ranks, and new to the group."""
-        store = PrefixStore(name, dist.distributed_c10d._get_process_group_store(group))
+        store = PrefixStore(name, _store(group))
         self._wire: Any = dist.ProcessGroupGloo(store, group.rank(), group.size(), timeout)
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._unfinished: deque[Future[torch.Tensor]] = deque()
