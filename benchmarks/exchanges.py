@@ -13,7 +13,7 @@ from benchmarks.link.report import table
 from ecasq_comm.codec import Codec, Draw, Layout, Memory
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer
-from ecasq_comm.exchange.hops import Call
+from ecasq_comm.exchange.call import Call
 from ecasq_comm.exchange.parcels import Coder
 from ecasq_comm.exchange.plans import Planner
 from ecasq_comm.exchange.topology import Topology

@@ -9,10 +9,11 @@ import torch.distributed as dist
 
 from ..codec import Codec, Memory
 from ..config import Config
+from .gather import GatherPlanner, WeightCoder
 from .handshake import Agreement
 from .parcels import Coder, FrameCodec
 from .plans import Plan, Planner
-from .stats import Tally
+from .stats import Tallies, Tally
 from .stream import SideStream
 from .worker import Worker, gloo_timeout
 
@@ -49,10 +50,14 @@ class Channel:
             SideStream(group, device) if timeout is None else Worker(group, agreement.name, timeout)
         )
         weakref.finalize(self, self.runner.close)
-        if codec is None:
-            codec = Codec(config.bits, config.backend, config.refine, config.time_sharing)
+
+        def codec_at(bits: float) -> FrameCodec:
+            return codec or Codec(bits, config.backend, config.refine, config.time_sharing)
+
         with self.runner.context():
-            self._coder = Coder(codec, Memory.new(device).totals, config.cache_lambda)
+            totals = Memory.new(device).totals
+            self._coder = Coder(codec_at(config.bits), totals, config.cache_lambda)
+            self._weight_coder = WeightCoder(codec_at(config.weight_bits or config.bits), device)
         self._entries: dict[Hashable, _Entry] = {}  # the least recently used first
         self._step = 0
 
@@ -62,15 +67,15 @@ class Channel:
             return Planner(topology, self._flat_exchange, coder, dtype, self._device)
         return Planner(self._topology, self._exchange, self._coder, dtype, self._device)
 
-    def plan(
-        self, key: Hashable, dtype: torch.dtype, build: Callable[[Planner], Plan], replicated: bool
-    ) -> tuple[Plan, int]:
+    def gather_planner(self, flat: torch.Tensor, difference: bool) -> GatherPlanner:
+        return GatherPlanner(self._topology, self._exchange, self._weight_coder, flat, difference)
+
+    def plan(self, key: Hashable, build: Callable[[], Plan]) -> tuple[Plan, int]:
         """The plan for `key`, and which of a step's tensors with that plan this one is."""
-        key = key, dtype, replicated
         entry = self._entries.pop(key, None)
         if entry is None:
             with self.runner.context():
-                entry = _Entry(build(self.planner(dtype, replicated)), self._step)
+                entry = _Entry(build(), self._step)
             if len(self._entries) >= _MAX_PLANS:
                 del self._entries[next(iter(self._entries))]
         elif entry.step != self._step:
@@ -85,11 +90,13 @@ class Channel:
             since = self._step - _IDLE_STEPS
             self._entries = {key: e for key, e in self._entries.items() if e.step >= since}
 
-    def tally(self) -> Tally:
-        """The codec's running sums. On a GPU this waits for the side stream."""
+    def tally(self) -> Tallies:
+        """The codecs' running sums. On a GPU this waits for the side stream."""
         with self.runner.context():
-            return Tally.of_codec(self._coder.totals.tolist())
+            coders = self._coder, self._weight_coder
+            return Tallies(*(Tally.of_codec(coder.totals.tolist()) for coder in coders))
 
     def clear_tally(self) -> None:
         with self.runner.context():
             self._coder.totals.zero_()
+            self._weight_coder.totals.zero_()

@@ -5,25 +5,31 @@ from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
 from .handshake import Progress
-from .stats import Tally
+from .stats import Tallies, Tally
 
-VERSION = 1
+# Version 2 adds the statistics of weights. A run that has none writes version 1, which release 0.1
+# reads too.
+VERSIONS = (1, 2)
 _Record = TypeVar("_Record", Progress, Tally)
 
 
-def save(progress: Progress, tally: Tally) -> dict[str, Any]:
-    return {"version": VERSION, **asdict(progress), "tally": asdict(tally)}
+def save(progress: Progress, tallies: Tallies) -> dict[str, Any]:
+    saved = {"version": 1, **asdict(progress), "tally": asdict(tallies.gradients)}
+    if tallies.weights != Tally():
+        saved |= {"version": 2, "weight_tally": asdict(tallies.weights)}
+    return saved
 
 
-def load(saved: Mapping[str, Any]) -> tuple[Progress, Tally]:
+def load(saved: Mapping[str, Any]) -> tuple[Progress, Tallies]:
     if not isinstance(saved, Mapping) or "version" not in saved:
         raise ValueError("this is not an ECASQ state_dict: it has no 'version'")
-    if saved["version"] != VERSION:
+    if saved["version"] not in VERSIONS:
         raise ValueError(
             f"the ECASQ state_dict has version {saved['version']!r}, "
-            f"and this release reads version {VERSION}"
+            f"and this release reads up to version {VERSIONS[-1]}"
         )
-    return _read(Progress, saved), _read(Tally, saved.get("tally"))
+    weights = Tally() if saved["version"] == 1 else _read(Tally, saved.get("weight_tally"))
+    return _read(Progress, saved), Tallies(_read(Tally, saved.get("tally")), weights)
 
 
 def _read(record: type[_Record], saved: Any) -> _Record:

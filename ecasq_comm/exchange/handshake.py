@@ -41,11 +41,7 @@ def is_registered(group: dist.ProcessGroup) -> bool:
 
 
 def handshake(
-    group: dist.ProcessGroup,
-    device: torch.device,
-    config: Config,
-    progress: Progress,
-    same_draws: bool,
+    group: dist.ProcessGroup, device: torch.device, config: Config, progress: Progress
 ) -> Agreement:
     """Meet the other ranks, on the caller's thread. All raise ValueError if any two differ."""
     options = asdict(config)
@@ -70,7 +66,7 @@ def handshake(
     _compare([message["terms"] for message in messages], ranks)
     nodes = [message["node"] for message in messages]
     return Agreement(
-        Topology.of(group.rank(), nodes, 0 if same_draws else ranks[0]),
+        Topology.of(group.rank(), nodes, ranks[0]),
         Progress(*max(message["progress"] for message in messages)),
         f"ecasq/{messages[0]['name']}",
     )

@@ -1,7 +1,6 @@
 """One step of an exchange: pack, one collective, unpack."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, groupby
 from typing import Any, NamedTuple
@@ -10,24 +9,13 @@ import torch
 import torch.distributed as dist
 
 from ..codec import Draw
+from .call import Call
 from .parcels import Coded, Parcel
 
 # A process group, or the `DuplexWire` over gloo: both have `alltoall_base` and `allreduce`.
 Wire = Any
 # A hop under way: its collective, and what to call after it with the tensor for the result.
 Started = tuple[dist.Work, Callable[[torch.Tensor], None]]
-
-
-@dataclass(frozen=True)
-class Call:
-    """The tensors and the randomness of one reduction."""
-
-    flat: torch.Tensor
-    out: torch.Tensor  # written by the last hop; hops before it write into `flat`
-    seed: int
-    index: int
-    paired: bool
-    slot: int = 0  # tells apart the tensors that share a plan, so that each keeps its own λ
 
 
 class Team(NamedTuple):
@@ -84,7 +72,7 @@ class Swap:
     def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
         for index, run in enumerate(self._packs):
             rows = run.rows(buffer)
-            run.parcel.pack(call.flat, rows[0], self._draw(call, index), call.slot)
+            run.parcel.pack(call, rows[0], self._draw(call, index))
             if run.copies > 1:
                 rows[1:] = rows[0]
         return self._transmit(wire, buffer), partial(self._unpack, buffer)
@@ -112,7 +100,7 @@ class Trade(Swap):
 
     def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
         add = self._parcel.pack_first_term(
-            call.flat, buffer[self._send], self._draw(call, 0), call.slot, self._divisor
+            call, buffer[self._send], self._draw(call, 0), self._divisor
         )
         work = self._transmit(wire, buffer)
         if add is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 
 from ..codec import Codec, Draw, Layout, Memory
+from .call import Call
 
 Span = tuple[int, int]  # start and length
 
@@ -23,6 +24,18 @@ class FrameCodec(Protocol):
     def decode(
         self, frames: torch.Tensor, layout: Layout, out: torch.Tensor, weight: float = 1.0
     ) -> None: ...
+
+
+class Parcel(Protocol):
+    """`numel` values of a flat tensor, which travel as `nbytes` bytes."""
+
+    numel: int
+    nbytes: int
+
+    def pack(self, call: Call, frame: torch.Tensor, draw: Draw) -> None: ...
+
+    def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
+        """Write the sum of the rows of `frames`, over `divisor`, to the values' places in `out`."""
 
 
 @dataclass(frozen=True)
@@ -48,24 +61,24 @@ class Coded:
         self._layout = layout
         self._memories = memories
 
-    def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
-        self._coder.codec.encode(flat, self._layout, draw, self._memory(slot), frame)
+    def pack(self, call: Call, frame: torch.Tensor, draw: Draw) -> None:
+        self._coder.codec.encode(call.flat, self._layout, draw, self._memory(call.slot), frame)
 
     def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
         self._coder.codec.decode(frames, self._layout, out, 1 / divisor)
 
     def pack_first_term(
-        self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int, divisor: float
+        self, call: Call, frame: torch.Tensor, draw: Draw, divisor: float
     ) -> Callable[[torch.Tensor], None] | None:
-        """Pack one of the two frames of a sum into `flat`, and try to spare decoding it.
+        """Pack one of the two frames of a sum into `call.flat`, and try to spare decoding it.
 
         Returns what completes the sum, given the other frame; or None if both must be unpacked.
         """
         codec, layout, weight = self._coder.codec, self._layout, 1 / divisor
         if not isinstance(codec, Codec):
-            self.pack(flat, frame, draw, slot)
-        elif codec.encode(flat, layout, draw, self._memory(slot), frame, weight):
-            return lambda other: codec.add(other, layout, flat, weight)
+            self.pack(call, frame, draw)
+        elif codec.encode(call.flat, layout, draw, self._memory(call.slot), frame, weight):
+            return lambda other: codec.add(other, layout, call.flat, weight)
         return None
 
     def _memory(self, slot: int) -> Memory:
@@ -104,10 +117,10 @@ class Plain:
         # Padded like a frame, to keep a frame that follows it in a buffer aligned.
         self.nbytes = -(-self.numel * dtype.itemsize // 4) * 4
 
-    def pack(self, flat: torch.Tensor, frame: torch.Tensor, draw: Draw, slot: int) -> None:
+    def pack(self, call: Call, frame: torch.Tensor, draw: Draw) -> None:
         end = 0
         for region in self._regions:
-            source = region.within(flat).view(torch.uint8)
+            source = region.within(call.flat).view(torch.uint8)
             start, end = end, end + source.numel()
             frame[start:end].view_as(source).copy_(source)
 
@@ -116,9 +129,6 @@ class Plain:
         values = rows[0] if len(rows) == 1 and divisor == 1 else _sum_over(rows, divisor)
         for region, part in zip(self._regions, values.split_with_sizes(self._counts), strict=True):
             region.within(out).copy_(part.view(region.rows, region.length))
-
-
-Parcel = Coded | Plain
 
 
 def _sum_over(rows: torch.Tensor, divisor: float) -> torch.Tensor:

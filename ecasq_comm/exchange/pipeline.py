@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
-from .hops import Call, Hop, Wire
+from .call import Call
+from .hops import Hop, Wire
 from .plans import Plan
 
 # Hops under way, which bounds the buffers; and those of them that another hop waits for.

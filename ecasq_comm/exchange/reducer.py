@@ -1,9 +1,10 @@
-"""The way in for every adapter: compressed means and reduce-scatters of flat tensors."""
+"""The way in for every adapter: compressed means, reduce-scatters and gathers of flat tensors."""
 
 import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,12 +14,13 @@ from torch.futures import Future
 
 from ..config import Config
 from . import checkpoint
+from .call import Call, Encoding
 from .channel import Channel
+from .gather import Piece
 from .handshake import Progress, handshake
-from .hops import Call
 from .parcels import FrameCodec, Span
 from .plans import Plan, Planner, digest
-from .stats import Stats, Tally
+from .stats import Stats, Tallies
 from .stream import future_on
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -34,7 +36,6 @@ class Reducer:
     `replicated=True` marks values that sibling groups reduce too, as under tensor parallelism.
     Groups of one size that give the same values then get the same bits. They must agree on the
     step, and on the order of those replicated calls of a step that have the same layout.
-    With `same_draws`, groups that are placed alike and make the same calls do so without it.
     """
 
     def __init__(
@@ -43,14 +44,12 @@ class Reducer:
         group: dist.ProcessGroup | None = None,
         *,
         codec: FrameCodec | None = None,
-        same_draws: bool = False,
     ) -> None:
         self.config = config
         self.group = group
         self._codec = codec
-        self._same_draws = same_draws
         self._progress = Progress(seed=config.seed)
-        self._tally = Tally()
+        self._tally = Tallies()
         self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
         self._lost_group = False
         # This step's replicated calls, by group and layout.
@@ -79,9 +78,10 @@ class Reducer:
         if flat.is_sparse:
             numel = flat._values().numel()
             plan = channel.planner(flat.dtype).sparse_mean(numel, by)
-            return self._submit(channel, plan, 0, flat, flat, numel)
+            self._tally.gradients.count(plan, numel, self.warming_up())
+            return channel.runner.submit(plan, self._call(channel, plan, flat, flat))
         key = (flat.numel(),) if sizes is None else tuple(sizes)
-        exact = self._warming_up()
+        exact = self.warming_up()
 
         def build(planner: Planner) -> Plan:
             if min(key, default=0) < 0 or sum(key) != flat.numel():
@@ -117,7 +117,7 @@ class Reducer:
             parts = [flat.narrow(0, *span) for span in key[0] if span[1]]
             return _completed(torch.div(torch.cat([flat[:0], *parts]), by, out=out))
         channel = self._channel(group, flat.device)
-        exact = self._warming_up()
+        exact = self.warming_up()
 
         def build(planner: Planner) -> Plan:
             _check_shards(key, flat, out, group)
@@ -126,12 +126,56 @@ class Reducer:
         name = key, flat.numel(), out.numel(), by, exact
         return self._run(channel, name, build, flat, out, replicated)
 
+    def all_gather(
+        self,
+        flat: torch.Tensor,
+        shards: Sequence[Sequence[Piece]],
+        *,
+        group: dist.ProcessGroup | None = None,
+        previous: torch.Tensor | None = None,
+        encodings: Sequence[Encoding | None] | None = None,
+    ) -> Future[torch.Tensor]:
+        """Fill in every rank's pieces of `flat`, at `weight_bits`. This rank's own are rounded too.
+
+        `shards[r]` lists the pieces that group rank r owns, in ascending order. All ranks end with
+        the same bits, and so do sibling groups, as under `replicated`.
+
+        With `previous`, differences are sent. All ranks must then hold the same old values in the
+        pieces of others, and `previous` has this rank's: from the start of its first piece to the
+        end of its last. Else `encodings` may have an entry for each of this rank's pieces.
+        """
+        group = self._resolve(group)
+        _check_flat("flat", flat)
+        if self.config.weight_bits is None:
+            raise ValueError("all_gather needs the option 'weight_bits'")
+        key = tuple(map(tuple, shards))
+        if group.size() == 1:
+            return _completed(flat)
+        channel = self._channel(group, flat.device)
+        exact, difference = self.warming_up(), previous is not None
+
+        def build() -> Plan:
+            _check_spans([[piece[:2] for piece in shard] for shard in key], flat, group)
+            pieces = [[Piece(int(a), int(n), bool(e or exact)) for a, n, e in each] for each in key]
+            slices = channel.gather_planner(flat, difference).slices(pieces)
+            return Plan(slices, (flat.dtype, difference, pieces))
+
+        plan, _ = channel.plan(("gather", key, flat.numel(), flat.dtype, exact, difference), build)
+        _check_sources(key[group.rank()], flat, previous, encodings)
+        self._tally.weights.count(plan, flat.numel(), exact)
+        call = self._call(channel, plan, flat, flat, replicated=True)
+        return channel.runner.submit(plan, replace(call, previous=previous, encodings=encodings))
+
     def step(self) -> None:
         """Note the end of an optimizer step. Calls are exact for the first `warmup_steps`."""
         self._progress.steps += 1
         self._replicated.clear()
         for channel in self._channels.values():
             channel.step()
+
+    def warming_up(self) -> bool:
+        """Whether calls are still exact."""
+        return self._progress.steps < self.config.warmup_steps
 
     def stats(self) -> Stats:
         """This rank's figures. On a GPU this waits for the exchanges under way."""
@@ -153,6 +197,7 @@ class Reducer:
         for channel in self._channels.values():
             channel.runner.stop()
         self._tally, self._channels = self._total(), {}
+        self._replicated.clear()
 
     def __getstate__(self) -> dict[str, Any]:
         # Groups do not pickle. The default group can stand in only for one with all the ranks.
@@ -193,15 +238,12 @@ class Reducer:
     def _channel(self, group: dist.ProcessGroup, device: torch.device) -> Channel:
         channel = self._channels.get((group, device))
         if channel is None:
-            agreement = handshake(group, device, self.config, self._progress, self._same_draws)
+            agreement = handshake(group, device, self.config, self._progress)
             if not self._channels:
                 self._progress = agreement.progress
             channel = Channel(group, device, agreement, self.config, self._codec)
             self._channels[group, device] = channel
         return channel
-
-    def _warming_up(self) -> bool:
-        return self._progress.steps < self.config.warmup_steps
 
     def _run(
         self,
@@ -212,19 +254,21 @@ class Reducer:
         out: torch.Tensor,
         replicated: bool,
     ) -> Future[torch.Tensor]:
-        plan, slot = channel.plan(key, flat.dtype, build, replicated)
-        return self._submit(channel, plan, slot, flat, out, flat.numel(), replicated)
+        plan, slot = channel.plan(
+            (key, flat.dtype, replicated), lambda: build(channel.planner(flat.dtype, replicated))
+        )
+        self._tally.gradients.count(plan, flat.numel(), self.warming_up())
+        return channel.runner.submit(plan, self._call(channel, plan, flat, out, slot, replicated))
 
-    def _submit(
+    def _call(
         self,
         channel: Channel,
         plan: Plan,
-        slot: int,
         flat: torch.Tensor,
         out: torch.Tensor,
-        values: int,
+        slot: int = 0,
         replicated: bool = False,
-    ) -> Future[torch.Tensor]:
+    ) -> Call:
         progress = self._progress
         if replicated:
             self._replicated[channel, plan.fingerprint] += 1
@@ -233,11 +277,9 @@ class Reducer:
         else:
             index = progress.calls
             progress.calls += 1
-        call = Call(flat, out, progress.seed, index, self.config.paired_rounding, slot)
-        self._tally.count(plan, values, self._warming_up())
-        return channel.runner.submit(plan, call)
+        return Call(flat, out, progress.seed, index, self.config.paired_rounding, slot)
 
-    def _total(self) -> Tally:
+    def _total(self) -> Tallies:
         return sum((channel.tally() for channel in self._channels.values()), self._tally)
 
 
@@ -262,11 +304,8 @@ def _check_flat(name: str, tensor: torch.Tensor) -> None:
         raise ValueError(f"{name} must be one-dimensional and contiguous")
 
 
-def _check_shards(
-    shards: Sequence[Sequence[Span]],
-    flat: torch.Tensor,
-    out: torch.Tensor,
-    group: dist.ProcessGroup,
+def _check_spans(
+    shards: Sequence[Sequence[Span]], flat: torch.Tensor, group: dist.ProcessGroup
 ) -> None:
     if len(shards) != group.size():
         raise ValueError(f"{len(shards)} shards were given for {group.size()} ranks")
@@ -274,6 +313,32 @@ def _check_shards(
     edges = [0, *(edge for start, n in spans for edge in (start, start + n)), flat.numel()]
     if any(a > b for a, b in pairwise(edges)):
         raise ValueError(f"shards must not overlap, and must lie within {flat.numel()} values")
+
+
+def _check_shards(
+    shards: Sequence[Sequence[Span]],
+    flat: torch.Tensor,
+    out: torch.Tensor,
+    group: dist.ProcessGroup,
+) -> None:
+    _check_spans(shards, flat, group)
     owned = sum(length for _, length in shards[group.rank()])
     if owned != out.numel():
         raise ValueError(f"out has {out.numel()} values, but this rank's shard has {owned}")
+
+
+def _check_sources(
+    own: Sequence[Piece],
+    flat: torch.Tensor,
+    previous: torch.Tensor | None,
+    encodings: Sequence[Encoding | None] | None,
+) -> None:
+    if encodings is not None and (previous is not None or len(encodings) != len(own)):
+        raise ValueError("encodings must have an entry for each own piece, and exclude previous")
+    if previous is None or not own:
+        return
+    if any(a.start > b.start for a, b in pairwise(own)):
+        raise ValueError("the pieces of a shard must be in ascending order")
+    extent = own[-1].start + own[-1].length - own[0].start
+    if (previous.shape, previous.dtype, previous.device) != ((extent,), flat.dtype, flat.device):
+        raise ValueError(f"previous must have {extent} values, and the dtype and device of flat")

@@ -1,7 +1,7 @@
 """What a rank has sent, and at what error."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 
 from ..codec import Total
 from .plans import Plan
@@ -18,6 +18,11 @@ class Stats:
     values: int
     steps: int
     overruns: int
+    # The same of the weights that were gathered under `weight_bits`. Those above leave them out.
+    weight_bits_per_value: float = 0.0
+    weight_vnmse: float = 0.0
+    weight_bytes_sent: int = 0
+    weight_values: int = 0
 
 
 @dataclass
@@ -57,14 +62,38 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
-    def stats(self, steps: int) -> Stats:
+    @property
+    def bits_per_value(self) -> float:
         nbytes = self.bytes_packed or self.warmup_bytes_packed
+        return 8 * nbytes / (self.values_packed or self.warmup_values_packed or 1)
+
+    @property
+    def vnmse(self) -> float:
+        return self.error / self.energy if self.energy else 0.0
+
+
+@dataclass(frozen=True)
+class Tallies:
+    """A tally for each kind of traffic."""
+
+    gradients: Tally = field(default_factory=Tally)
+    weights: Tally = field(default_factory=Tally)
+
+    def __add__(self, other: "Tallies") -> "Tallies":
+        return Tallies(self.gradients + other.gradients, self.weights + other.weights)
+
+    def stats(self, steps: int) -> Stats:
+        gradients, weights = self.gradients, self.weights
         return Stats(
-            bits_per_value=8 * nbytes / (self.values_packed or self.warmup_values_packed or 1),
-            vnmse=self.error / self.energy if self.energy else 0.0,
-            bytes_sent=self.bytes_sent,
-            solves=self.solves,
-            values=self.values,
+            bits_per_value=gradients.bits_per_value,
+            vnmse=gradients.vnmse,
+            bytes_sent=gradients.bytes_sent,
+            solves=gradients.solves,
+            values=gradients.values,
             steps=steps,
-            overruns=self.overruns,
+            overruns=gradients.overruns,
+            weight_bits_per_value=weights.bits_per_value,
+            weight_vnmse=weights.vnmse,
+            weight_bytes_sent=weights.bytes_sent,
+            weight_values=weights.values,
         )

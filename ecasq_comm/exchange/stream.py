@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch.futures import Future
 
-from .hops import Call
+from .call import Call
 from .pipeline import Pipeline
 from .plans import Plan
 
@@ -38,8 +38,9 @@ class SideStream:
         self._stream.wait_stream(self._module.current_stream(self._device))
         if self._device.type != "cpu":
             # The caller may drop these at once; their memory must not be reused under us.
-            call.flat.record_stream(self._stream)
-            call.out.record_stream(self._stream)
+            for tensor in (call.flat, call.out, call.previous):
+                if tensor is not None:
+                    tensor.record_stream(self._stream)
         future = future_on(self._device)
         with self.context(), torch.no_grad():
             # Buffers are made and dropped on this stream, where the allocator recycles them.

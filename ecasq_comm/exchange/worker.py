@@ -19,9 +19,9 @@ import torch.distributed as dist
 from torch._C._distributed_c10d import PrefixStore
 from torch.futures import Future
 
+from .call import Call
 from .gloo import DuplexWire
 from .handshake import is_registered
-from .hops import Call
 from .pipeline import Pipeline
 from .plans import Plan
 

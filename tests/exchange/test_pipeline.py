@@ -10,7 +10,7 @@ import torch
 from ecasq_comm.codec import Codec
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer, pipeline, plans
-from ecasq_comm.exchange.hops import Call
+from ecasq_comm.exchange.call import Call
 from ecasq_comm.exchange.parcels import Coder
 from ecasq_comm.exchange.topology import Topology
 from tests.exchange.cases import Lossless, gaussian

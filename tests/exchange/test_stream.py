@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer, channel, plans, stream
-from ecasq_comm.exchange.hops import Call
+from ecasq_comm.exchange.call import Call
 from ecasq_comm.exchange.parcels import Coder
 from ecasq_comm.exchange.topology import Topology
 from tests.exchange.cases import EXCHANGES, Lossless, exact_mean, gaussian

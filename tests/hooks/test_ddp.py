@@ -238,7 +238,7 @@ def test_the_golden_checkpoint_pins_version_1():
     [
         (lambda saved: {}, "no 'version'"),
         (lambda saved: [saved], "no 'version'"),
-        (lambda saved: saved | {"version": 2}, "version 2"),
+        (lambda saved: saved | {"version": 3}, "version 3"),
         (lambda saved: saved | {"calls": -1}, "'calls' is -1"),
         (lambda saved: saved | {"steps": "3"}, "'steps' is '3'"),
         (lambda saved: saved | {"tally": None}, "damaged"),
