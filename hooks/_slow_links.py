@@ -1,0 +1,17 @@
+"""The options of the adapters for slow links, where bytes are all that counts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ecasq_comm.config import Config
+
+from ._common import ConfigSource, resolve
+
+
+def resolve_for_slow_link(config: ConfigSource, options: Mapping[str, Any]) -> Config:
+    """As `resolve`, but the coder "auto" is rANS at every budget."""
+    resolved = resolve(config, options)
+    if resolved.weight_bits is not None:
+        raise ValueError("option 'weight_bits' has no use here, as no weights are gathered")
+    return replace(resolved, coder="rans") if resolved.coder == "auto" else resolved
