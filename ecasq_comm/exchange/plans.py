@@ -70,9 +70,22 @@ class Planner:
         """Each rank may hold another number of values."""
         return Plan(self._all_reduce(numel, divisor), (self._dtype, "sparse"))
 
-    def mean(self, sizes: Sequence[int], divisor: float, exact: bool = False) -> Plan:
-        slices = self._all_reduce(sum(sizes), divisor) if exact else self._mean(sizes, divisor)
-        return Plan(slices, (self._dtype, exact, [int(size) for size in sizes]))
+    def stock_mean(self, sizes: Sequence[int], divisor: float) -> Plan:
+        return Plan(self._all_reduce(sum(sizes), divisor), (self._dtype, "stock", sizes))
+
+    def exact_mean(self, sizes: Sequence[int], divisor: float) -> Plan:
+        """Unlike a ring's, its result for a value does not depend on where the value lies."""
+        team, numel = self._topology.everyone(), sum(sizes)
+        if flat_exchange(team.group_size) == "all_gather":
+            chain = [self._all_gather(team, self._plain([(0, numel)]), divisor)]
+        else:
+            shards = [Plain(regions, self._dtype) for regions in _stripes(numel, team.group_size)]
+            own = shards[team.me]
+            chain = [self._scatter(team, shards, own, divisor), self._gather(team, shards)]
+        return Plan([chain], (self._dtype, "exact", sizes))
+
+    def mean(self, sizes: Sequence[int], divisor: float) -> Plan:
+        return Plan(self._mean(sizes, divisor), (self._dtype, "coded", sizes))
 
     def reduce_scatter(
         self, shards: Sequence[Sequence[Span]], divisor: float, exact: bool = False

@@ -36,6 +36,8 @@ class Reducer:
     `replicated=True` marks values that sibling groups reduce too, as under tensor parallelism.
     Groups of one size that give the same values then get the same bits. They must agree on the
     step, and on the order of those replicated calls of a step that have the same layout.
+    The name of the weight in place of True limits that to the calls with this name.
+    `exact=True` sends a call uncompressed, and adds every value in the order of the ranks.
     """
 
     def __init__(
@@ -52,8 +54,8 @@ class Reducer:
         self._tally = Tallies()
         self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
         self._lost_group = False
-        # This step's replicated calls, by group and layout.
-        self._replicated: Counter[tuple[Channel, int]] = Counter()
+        # This step's replicated calls, by group, layout and name.
+        self._replicated: Counter[tuple[Channel, Hashable]] = Counter()
 
     def mean(
         self,
@@ -62,7 +64,8 @@ class Reducer:
         *,
         group: dist.ProcessGroup | None = None,
         divisor: float | None = None,
-        replicated: bool = False,
+        replicated: bool | str = False,
+        exact: bool = False,
     ) -> Future[torch.Tensor]:
         """Replace `flat` by its sum over the ranks, over `divisor` (default: their number).
 
@@ -81,14 +84,16 @@ class Reducer:
             self._tally.gradients.count(plan, numel, self.warming_up())
             return channel.runner.submit(plan, self._call(channel, plan, flat, flat))
         key = (flat.numel(),) if sizes is None else tuple(sizes)
-        exact = self.warming_up()
+        stock = self.warming_up()
 
         def build(planner: Planner) -> Plan:
             if min(key, default=0) < 0 or sum(key) != flat.numel():
                 raise ValueError(f"sizes {key} do not add up to the {flat.numel()} values")
-            return planner.mean([size for size in key if size], by, exact)
+            method = planner.exact_mean if exact else planner.stock_mean if stock else planner.mean
+            return method([int(size) for size in key if size], by)
 
-        return self._run(channel, (key, flat.numel(), by, exact), build, flat, flat, replicated)
+        name = key, flat.numel(), by, exact, stock
+        return self._run(channel, name, build, flat, flat, replicated)
 
     def reduce_scatter(
         self,
@@ -98,7 +103,8 @@ class Reducer:
         *,
         group: dist.ProcessGroup | None = None,
         divisor: float | None = None,
-        replicated: bool = False,
+        replicated: bool | str = False,
+        exact: bool = False,
     ) -> Future[torch.Tensor]:
         """Fill `out` with this rank's spans of the mean, one after another.
 
@@ -117,7 +123,7 @@ class Reducer:
             parts = [flat.narrow(0, *span) for span in key[0] if span[1]]
             return _completed(torch.div(torch.cat([flat[:0], *parts]), by, out=out))
         channel = self._channel(group, flat.device)
-        exact = self.warming_up()
+        exact = exact or self.warming_up()
 
         def build(planner: Planner) -> Plan:
             _check_shards(key, flat, out, group)
@@ -252,10 +258,11 @@ class Reducer:
         build: Callable[[Planner], Plan],
         flat: torch.Tensor,
         out: torch.Tensor,
-        replicated: bool,
+        replicated: bool | str,
     ) -> Future[torch.Tensor]:
+        anywhere = bool(replicated)
         plan, slot = channel.plan(
-            (key, flat.dtype, replicated), lambda: build(channel.planner(flat.dtype, replicated))
+            (key, flat.dtype, anywhere), lambda: build(channel.planner(flat.dtype, anywhere))
         )
         self._tally.gradients.count(plan, flat.numel(), self.warming_up())
         return channel.runner.submit(plan, self._call(channel, plan, flat, out, slot, replicated))
@@ -267,13 +274,13 @@ class Reducer:
         flat: torch.Tensor,
         out: torch.Tensor,
         slot: int = 0,
-        replicated: bool = False,
+        replicated: bool | str = False,
     ) -> Call:
         progress = self._progress
         if replicated:
-            self._replicated[channel, plan.fingerprint] += 1
-            turn = self._replicated[channel, plan.fingerprint]
-            index = digest((progress.steps, plan.fingerprint, turn))
+            name = plan.fingerprint, replicated
+            self._replicated[channel, name] += 1
+            index = digest((progress.steps, name, self._replicated[channel, name]))
         else:
             index = progress.calls
             progress.calls += 1

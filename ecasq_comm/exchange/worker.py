@@ -16,7 +16,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch._C._distributed_c10d import PrefixStore
+from torch._C._distributed_c10d import PrefixStore, Store
 from torch.futures import Future
 
 from .call import Call
@@ -39,7 +39,7 @@ def gloo_timeout(group: dist.ProcessGroup, device: torch.device) -> timedelta | 
     return backend.options._timeout if isinstance(backend, dist.ProcessGroupGloo) else None
 
 
-def _store(group: dist.ProcessGroup) -> dist.Store:
+def _store(group: dist.ProcessGroup) -> Store:
     if is_registered(group):
         return dist.distributed_c10d._get_process_group_store(group)
     return group.get_group_store()

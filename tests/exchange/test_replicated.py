@@ -29,6 +29,11 @@ def siblings(members, options):
         results = [reducer.mean(flat.clone(), **keywords).wait() for _ in range(2)]
         out = flat.new_empty(NUMEL // size)
         results.append(reducer.reduce_scatter(flat.clone(), shards, out, **keywords).wait())
+        named = {}
+        for name in "ab"[:: 1 - 2 * side]:
+            named[name] = reducer.mean(flat.clone(), group=group, replicated=name).wait()
+        assert not torch.equal(named["a"], named["b"])
+        results += [named["a"], named["b"]]
         reducer.step()
         return results
 
@@ -59,3 +64,19 @@ def siblings(members, options):
 )
 def test_sibling_groups_get_the_same_bits(ranks, members, options):
     ranks(4).run(siblings, members, options)
+
+
+def exact_calls():
+    reducer, flat = Reducer(Config(warmup_steps=1)), gaussian(NUMEL + 1)
+    truth, size = exact_mean(flat).float(), dist.get_world_size()
+    shards = [[(owner * 9000, 9000)] for owner in range(size)]
+    for _ in range(2):
+        assert torch.equal(reducer.mean(flat.clone(), exact=True).wait(), truth)
+        out = reducer.reduce_scatter(flat.clone(), shards, flat.new_empty(9000), exact=True).wait()
+        assert torch.equal(out, truth.narrow(0, *shards[dist.get_rank()][0]))
+        reducer.step()
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_an_exact_call_rounds_each_sum_once(ranks, size):
+    ranks(size).run(exact_calls)
