@@ -9,6 +9,7 @@ import atexit
 import contextlib
 import queue
 import threading
+import traceback
 import weakref
 from collections import deque
 from datetime import timedelta
@@ -90,10 +91,13 @@ class Worker:
             self._hang_up()
             failure = RuntimeError(f"the ECASQ exchange failed: {type(error).__name__}: {error}")
             failure.__cause__ = error
+            # The collector cannot see into a future, so what these frames hold would stay for ever.
+            traceback.clear_frames(raised.__traceback__)
             while self._unfinished:
                 self._unfinished.popleft().set_exception(failure)  # type: ignore[arg-type]
             while job := self._jobs.get():
                 job[2].set_exception(failure)  # type: ignore[arg-type]
+        del duplex  # a failure's traceback keeps this frame
         self._wire = None
 
     def _work(self, duplex: DuplexWire) -> None:
