@@ -18,7 +18,10 @@ from .vision import VisionTask
 
 _TASKS = {
     "gpt": LanguageTask,
+    "lstm": LanguageTask,
+    "text_mlp": LanguageTask,
     "language_model": TransformersTask,
+    "mlp": VisionTask,
     "cnn": VisionTask,
     "resnet50": VisionTask,
 }

@@ -1,5 +1,6 @@
-"""A model under DDP or DeepSpeed with one method of sending gradients, behind one interface."""
+"""A model under DDP, DeepSpeed or local steps with one method of sending, behind one interface."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
@@ -13,9 +14,11 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ecasq_comm.hooks import register
 from ecasq_comm.hooks.deepspeed import install
+from ecasq_comm.hooks.local_sgd import ECASQAverager
 
 from .experiment import Method, Recipe
 from .qsgd import QSGDState, qsgd_hook
+from .rounds import rival
 
 _EXACT_POWERSGD_STEPS = 2  # the fewest it allows: it must wait for DDP to rebuild its buckets
 
@@ -37,10 +40,10 @@ def _powersgd_in_turn(
 
 
 class Engine(ABC):
-    """What both frameworks share. Counts start at zero with each engine, also on resuming."""
+    """What all engines share. Counts start at zero with each engine, also on resuming."""
 
     def __init__(self, model: nn.Module, recipe: Recipe, method: Method, seed: int) -> None:
-        self.recipe = recipe
+        self.recipe, self._local = recipe, method.local
         self.steps = 0
         self.optimizer = _optimizer(model, recipe)
         self._values = sum(parameter.numel() for parameter in model.parameters())
@@ -71,6 +74,13 @@ class Engine(ABC):
     def load(self, folder: Path) -> None:
         """Resume from a checkpoint."""
 
+    def settle(self) -> None:  # noqa: B027  (most engines keep the replicas equal at every step)
+        """Make the replicas equal, before the loss that counts is taken."""
+
+    def compute_seconds(self) -> float:
+        """Processor time of the training thread, without what it spent on exchanging."""
+        return time.thread_time()
+
     def bytes_sent(self) -> float:
         """Gradient bytes sent by this rank, taking an all-reduce to be a ring."""
         return self._count_bytes()
@@ -87,6 +97,7 @@ class Engine(ABC):
 
 class DDPEngine(Engine):
     def _wrap(self, model: nn.Module, kind: str, options: dict[str, Any]) -> None:
+        self._module = model
         self._model = DistributedDataParallel(model, gradient_as_bucket_view=True)
         if kind == "ecasq":
             self._ecasq = register(self._model, **options)
@@ -120,7 +131,7 @@ class DDPEngine(Engine):
         self._model.train(training)
         mixed = self.recipe.precision == "bf16"
         with torch.autocast(batch[0].device.type, torch.bfloat16, enabled=mixed):
-            return (self._model if training else self._model.module)(*batch)
+            return (self._model if training else self._module)(*batch)
 
     def update(self, loss: Tensor) -> None:
         loss.backward()
@@ -131,19 +142,64 @@ class DDPEngine(Engine):
         self.steps += 1
 
     def save(self, folder: Path) -> None:
-        if dist.get_rank() == 0:
+        if dist.get_rank() == self._saver():
             folder.mkdir(parents=True, exist_ok=True)
             states = {name: part.state_dict() for name, part in self._parts().items()}
-            torch.save(states, folder / "state.pt")
+            torch.save(states, self._file(folder))
 
     def load(self, folder: Path) -> None:
-        states = torch.load(folder / "state.pt", map_location="cpu", weights_only=True)
+        states = torch.load(self._file(folder), map_location="cpu", weights_only=True)
         for name, part in self._parts().items():
             part.load_state_dict(states[name])
+
+    def _saver(self) -> int:
+        """The rank whose checkpoint this one resumes from."""
+        return 0
+
+    def _file(self, folder: Path) -> Path:
+        return folder / f"state{self._saver() or ''}.pt"
 
     def _parts(self) -> dict[str, Any]:
         parts = {"model": self._model, "optimizer": self.optimizer, "ecasq": self._ecasq}
         return {name: part for name, part in parts.items() if part is not None}
+
+
+class LocalEngine(DDPEngine):
+    """Each rank is a replica, with weights and an optimizer of its own between the rounds."""
+
+    def _wrap(self, model: nn.Module, kind: str, options: dict[str, Any]) -> None:
+        self._model = self._module = model
+        self._averaging_seconds = 0.0
+        if kind == "ecasq":
+            self._averager = self._ecasq = ECASQAverager(model, **self._local, **options)
+        elif kind == "qsgd":
+            qsgd = QSGDState(int(options["bits"]))
+            self._averager = rival(model, self._local, qsgd)
+            self._count_bytes = lambda: qsgd.bytes_sent
+        else:
+            self._averager = rival(model, self._local, kind)
+            self._count_bytes = lambda: self._averager.stats().bytes_sent
+
+    def update(self, loss: Tensor) -> None:
+        super().update(loss)
+        self._average(self._averager.average_parameters, self.optimizer.param_groups)
+
+    def settle(self) -> None:
+        self._average(self._averager.synchronize)
+
+    def compute_seconds(self) -> float:
+        return super().compute_seconds() - self._averaging_seconds
+
+    def _average(self, call: Callable[..., None], *arguments: Any) -> None:
+        start = time.thread_time()
+        call(*arguments)
+        self._averaging_seconds += time.thread_time() - start
+
+    def _saver(self) -> int:
+        return dist.get_rank()
+
+    def _parts(self) -> dict[str, Any]:
+        return {"model": self._model, "optimizer": self.optimizer, "averager": self._averager}
 
 
 class DeepSpeedEngine(Engine):
@@ -190,4 +246,6 @@ class DeepSpeedEngine(Engine):
             raise FileNotFoundError(f"{folder} holds no checkpoint")
 
 
-ENGINES: dict[str, type[Engine]] = {"ddp": DDPEngine, "deepspeed": DeepSpeedEngine}
+def new_engine(model: nn.Module, recipe: Recipe, method: Method, seed: int) -> Engine:
+    every_step = DeepSpeedEngine if recipe.framework == "deepspeed" else DDPEngine
+    return (every_step if method.local is None else LocalEngine)(model, recipe, method, seed)

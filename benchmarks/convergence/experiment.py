@@ -4,13 +4,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import yaml
 
 from ecasq_comm._config_file import read_document
 from ecasq_comm.config import Config, Options, choice, number, option, optional, switch
+from ecasq_comm.hooks.local_sgd._schedule import Schedule
 
 _count = number(1, 10**9, whole=True)
 _count_or_zero = number(0, 10**9, whole=True)
@@ -39,7 +40,9 @@ def _architecture(value: Any) -> dict[str, Any]:
 class Recipe(Options):
     """All that the methods of an experiment have in common."""
 
-    task: str = option(choice("gpt", "language_model", "cnn", "resnet50"))
+    task: str = option(
+        choice("gpt", "lstm", "text_mlp", "language_model", "mlp", "cnn", "resnet50")
+    )
     steps: int = option(_count)
     batch: int = option(_count)
     learning_rate: float = option(number(0, 100))
@@ -79,6 +82,7 @@ class _QSGD(Options):
 _KINDS: dict[str, type[Options]] = {
     "uncompressed": _NoOptions,
     "fp16": _NoOptions,
+    "bf16": _NoOptions,
     "powersgd": _PowerSGD,
     "qsgd": _QSGD,
     "ecasq": Config,
@@ -90,6 +94,8 @@ class Method:
     name: str
     kind: str
     options: dict[str, Any]
+    # The averager's options. None is an exchange at every step.
+    local: dict[str, Any] | None = None
 
     @property
     def slug(self) -> str:
@@ -101,7 +107,9 @@ def _methods(value: Any) -> list[Method]:
     for name, entry in _mapping(value).items():
         options = _mapping(entry)
         kind = choice(*_KINDS)(options.pop("kind", None))
-        methods.append(Method(name, kind, asdict(_KINDS[kind].from_options(options, name))))
+        local = options.pop("local", None)
+        local = None if local is None else _mapping(local)
+        methods.append(Method(name, kind, asdict(_KINDS[kind].from_options(options, name)), local))
     if len({method.slug for method in methods}) < max(1, len(methods)):
         raise ValueError("must list methods whose names differ in letters or digits")
     return methods
@@ -114,14 +122,25 @@ class Experiment(Options):
     recipe: Recipe = option(Recipe.from_options)
     methods: list[Method] = option(_methods)
     seeds: list[int] = option(_seeds, 0)
+    local: dict[str, Any] = option(_mapping, None)  # what the methods' own `local` leaves open
     checkpoint_every: int | None = option(optional(_count), None)
     loader_workers: int = option(_count_or_zero, 0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for method in self.methods:
-            if self.recipe.framework == "deepspeed" and method.kind in ("powersgd", "qsgd"):
+        for index, method in enumerate(self.methods):
+            if method.local is not None:
+                self.methods[index] = self._scheduled(method)
+            elif method.kind == "bf16":
+                raise ValueError(f"{method.name} needs 'local'; at every step, take 'fp16'")
+            elif self.recipe.framework == "deepspeed" and method.kind in ("powersgd", "qsgd"):
                 raise ValueError(f"{method.name} is a DDP hook, and cannot run under DeepSpeed")
+
+    def _scheduled(self, method: Method) -> Method:
+        if method.kind == "powersgd" or self.recipe.framework == "deepspeed":
+            raise ValueError(f"{method.name}: local steps run with neither PowerSGD nor DeepSpeed")
+        schedule = Schedule.from_options(self.local | method.local, method.name)
+        return replace(method, local=asdict(schedule))
 
 
 def load_experiment(path: str, changes: list[str]) -> Experiment:

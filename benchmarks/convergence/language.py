@@ -13,7 +13,7 @@ _PIECE = 1 << 16  # characters tokenized at a time
 
 
 class LanguageTask:
-    """The small byte-level GPT of the example."""
+    """A small byte-level model: the GPT of the example, an LSTM or an MLP."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
@@ -25,7 +25,8 @@ class LanguageTask:
         return gpt.load_text(self.recipe.data)
 
     def model(self) -> nn.Module:
-        return gpt.GPT(**self.recipe.architecture)
+        build = {"gpt": gpt.GPT, "lstm": _LSTM, "text_mlp": _MLP}[self.recipe.task]
+        return build(**self.recipe.architecture)
 
     def batch(self, seed: int, step: int, rows: slice) -> tuple[Tensor, ...]:
         last = len(self._training) - self.recipe.context
@@ -68,5 +69,34 @@ class _NextToken(nn.Module):
         self.network = network
 
     def forward(self, windows: Tensor) -> Tensor:
-        logits = self.network(windows[:, :-1], use_cache=False).logits.float()
-        return functional.cross_entropy(logits.flatten(0, 1), windows[:, 1:].flatten())
+        return _loss(self.network(windows[:, :-1], use_cache=False).logits, windows)
+
+
+class _LSTM(nn.Module):
+    def __init__(self, width: int = 128) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(gpt.VOCABULARY, width // 2)
+        self.lstm = nn.LSTM(width // 2, width, batch_first=True)
+        self.head = nn.Linear(width, gpt.VOCABULARY)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return _loss(self.head(self.lstm(self.embedding(windows[:, :-1]))[0]), windows)
+
+
+class _MLP(nn.Module):
+    """Predicts each byte from the `reach` before it."""
+
+    def __init__(self, width: int = 256, reach: int = 8) -> None:
+        super().__init__()
+        self.reach = reach
+        self.embedding = nn.Embedding(gpt.VOCABULARY, width // reach)
+        hidden = [nn.Linear(width // reach * reach, width), nn.ReLU(), nn.Linear(width, width)]
+        self.layers = nn.Sequential(*hidden, nn.ReLU(), nn.Linear(width, gpt.VOCABULARY))
+
+    def forward(self, windows: Tensor) -> Tensor:
+        recent = functional.pad(windows[:, :-1], (self.reach - 1, 0)).unfold(1, self.reach, 1)
+        return _loss(self.layers(self.embedding(recent).flatten(2)), windows)
+
+
+def _loss(logits: Tensor, windows: Tensor) -> Tensor:
+    return functional.cross_entropy(logits.float().flatten(0, 1), windows[:, 1:].flatten())

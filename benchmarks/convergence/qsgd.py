@@ -39,7 +39,11 @@ class QSGDState:
 
 
 def qsgd_hook(state: QSGDState, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
-    flat, ranks = bucket.buffer(), dist.get_world_size()
+    return qsgd_mean(state, bucket.buffer())
+
+
+def qsgd_mean(state: QSGDState, flat: Tensor) -> torch.futures.Future[Tensor]:
+    ranks = dist.get_world_size()
     generator = torch.Generator(flat.device).manual_seed(int(torch.randint(2**62, ())))
     message = encode(flat, state.bits, generator)
     state.bytes_sent += (ranks - 1) * len(message)

@@ -43,6 +43,11 @@ def summarize(runs: Runs, baseline: Runs) -> dict[str, list[float]]:
     return {
         "seeds": list(runs),
         **{key: [end[key] for end in ends] for key in ("loss", "bytes", "seconds", "cpu_seconds")},
+        "compute_percent": [
+            100 * end["compute_seconds"] / end["seconds"]
+            for end in ends
+            if "compute_seconds" in end
+        ],
         "excess_percent": [100 * (final(record)["loss"] / loss - 1) for record, loss in pairs],
         "seconds_to_baseline": [seconds_to_reach(record, loss) for record, loss in pairs],
         **{
@@ -73,7 +78,10 @@ def _table(summary: dict[str, dict[str, list[float]]], clock: str) -> str:
             "Solves": _cell(figures["solves"], ",.0f"),
         }
         | (
-            {"Seconds to its loss": _cell(figures["seconds_to_baseline"], ".1f", spread=True)}
+            {
+                "Computing (%)": _cell(figures["compute_percent"], ".1f"),
+                "Seconds to its loss": _cell(figures["seconds_to_baseline"], ".1f", spread=True),
+            }
             if clock == "seconds"
             else {}
         )

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from examples.gpt import schedule
 
 from . import records
-from .engines import ENGINES, Engine
+from .engines import Engine, new_engine
 from .experiment import Experiment, Method
 from .language import LanguageTask
 from .vision import VisionTask
@@ -50,7 +50,7 @@ class Run:
     def _open_record(self) -> dict[str, Any]:
         setup = {
             "recipe": asdict(self._recipe),
-            "method": asdict(self._method),
+            "method": {k: v for k, v in asdict(self._method).items() if v is not None},
             "seed": self._seed,
             "ranks": dist.get_world_size(),
         }
@@ -66,15 +66,15 @@ class Run:
     def train(self, task: LanguageTask | VisionTask, device: torch.device) -> None:
         recipe, curve = self._recipe, self._record["curve"]
         torch.manual_seed(self._seed)
-        engine = ENGINES[recipe.framework](
-            task.model().to(device), recipe, self._method, self._seed
-        )
+        engine = new_engine(task.model().to(device), recipe, self._method, self._seed)
         if curve:
             engine.load(self._checkpoints / str(curve[-1]["step"]))
             say(f"{self._label}: resumed at step {curve[-1]['step']}")
         else:
             loss = self._evaluate(engine, task, device)
-            curve.append({"step": 0, "loss": loss, "bytes": 0, "seconds": 0, "cpu_seconds": 0})
+            curve.append(
+                {"step": 0, "loss": loss} | dict.fromkeys(self._counters(engine, device), 0)
+            )
 
         last, every = recipe.steps + recipe.extra_steps, self._experiment.checkpoint_every
         batches = self._batches(task, range(curve[-1]["step"], last))
@@ -86,11 +86,17 @@ class Run:
             for group in engine.optimizer.param_groups:
                 group["lr"] = factor * recipe.learning_rate
             engine.update(engine.loss([part.to(device) for part in batch], training=True))
+            if step in (recipe.steps, last):
+                engine.settle()
 
             save = every and step % every == 0 and step < last
             if save or step % recipe.evaluate_every == 0 or step in (recipe.steps, last):
                 now = self._counters(engine, device)
-                point = {name: curve[-1][name] + now[name] - counters[name] for name in now}
+                point = {
+                    key: curve[-1][key] + now[key] - counters[key]
+                    for key in now
+                    if key in curve[-1]
+                }
                 curve.append({"step": step, "loss": self._evaluate(engine, task, device)} | point)
                 say(
                     f"{self._label}: step {step}/{last}, held-out loss {curve[-1]['loss']:.4f}, "
@@ -118,6 +124,7 @@ class Run:
             "bytes": engine.bytes_sent(),
             "seconds": time.perf_counter(),
             "cpu_seconds": time.process_time(),
+            "compute_seconds": engine.compute_seconds(),
         }
 
     @torch.no_grad()

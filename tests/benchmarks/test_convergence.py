@@ -89,6 +89,36 @@ def test_a_stopped_run_resumes_from_its_checkpoint(ranks, tmp_path, framework):
     assert not list(tmp_path.glob("*/*.checkpoints"))
 
 
+LOCAL = ["recipe.steps=14", "local.period=4"]
+
+
+def test_local_steps_with_every_way_of_sending(ranks, tmp_path):
+    changes = [*SMALL_GPT, *LOCAL, "methods.bf16={kind: bf16, local: {}}"]
+    ranks(2).run(_run, "local_gpt", changes, tmp_path)
+    summary = _summary(tmp_path)
+    start = _curve(tmp_path, "exact")[0]["loss"]
+    assert all(figures["loss"][0] < 0.95 * start for figures in summary.values())
+    assert all(0 < figures["compute_percent"][0] < 100 for figures in summary.values())
+    # Three rounds, and a mean of the last two steps.
+    values = 4 * sum(parameter.numel() for parameter in GPT(1, 64).parameters())
+    expected = {"exact": 32, "bf16": 16, "QSGD 8 bits": 8.06, "QSGD 4 bits": 4.06}
+    for name, bits in (expected | {"ECASQ 2 bits": 2, "ECASQ 1 bit": 1}).items():
+        assert 8 * summary[name]["bytes"][0] / values == pytest.approx(bits, rel=0.01)
+        assert abs(summary[name]["excess_percent"][0]) < 1
+
+
+@pytest.mark.parametrize("name", ["local_lstm", "local_text_mlp", "local_mlp"])
+def test_stopped_local_steps_resume_in_the_middle_of_a_round(ranks, tmp_path, name):
+    changes = [*SHORT, *LOCAL, "recipe.architecture={width: 64}", "checkpoint_every=9"]
+    changes += ["recipe.held_out=64", "methods={ECASQ 4 bits: {kind: ecasq, local: {delay: 2}}}"]
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    ranks(2).run(_run, name, changes, whole)
+    ranks(2).run(_run, name, changes, broken, stop=True)
+    assert _curve(broken)[-1]["step"] == 9
+    ranks(2).run(_run, name, changes, broken)
+    assert _curve(broken)[-1]["loss"] == _curve(whole)[-1]["loss"] < _curve(whole)[0]["loss"]
+
+
 def _two_methods_learn_alike(ranks, name, changes, folder):
     methods = "methods={uncompressed: {kind: uncompressed}, ECASQ 4 bits: {kind: ecasq}}"
     ranks(2).run(_run, name, [*SHORT, methods, *changes], folder)
@@ -140,6 +170,8 @@ def test_shipped_experiments_load_and_ablations_share_the_recipe():
         ("methods.fp16.bits=4", "fp16: unknown option 'bits'"),
         ("recipe.framework=deepspeed", "PowerSGD rank 4 is a DDP hook"),
         ("recipe.steps", "cannot set"),
+        ("methods.fp16.local={}", "fp16: option 'period' is missing"),
+        ("methods.fp16.kind=bf16", "needs 'local'"),
     ],
 )
 def test_a_wrong_experiment_names_its_fault(change, message):
