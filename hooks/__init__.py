@@ -1,4 +1,4 @@
-"""Adapters between training frameworks and the exchange. Only DDP's is imported here."""
+"""Adapters between training frameworks and the exchange. None of those is imported here."""
 
 from .ddp import ECASQState, ecasq_hook, register
 

@@ -1,4 +1,4 @@
-"""Gradient compression for Hugging Face Accelerate, over DDP, FSDP2 or DeepSpeed."""
+"""Gradient compression for Hugging Face Accelerate, over DDP, FSDP or DeepSpeed."""
 
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -21,7 +21,8 @@ _counts: "WeakKeyDictionary[Accelerator, int]" = WeakKeyDictionary()
 def register(
     accelerator: "Accelerator", model: nn.Module, config: ConfigSource = None, **options: Any
 ) -> ECASQState:
-    """Compress the gradients of `model`, as `accelerator.prepare` returned it.
+    """Compress the gradients of `model`, as `accelerator.prepare` returned it, or of each such
+    model inside it.
 
     `config` is a file of options, which keywords override. The result has `stats()`, and its
     state goes with `accelerator.save_state` and `load_state`.

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any
 
 import torch
@@ -11,9 +10,26 @@ from torch import Tensor, nn
 
 from ecasq_comm.exchange import Reducer
 
-from ._common import ConfigSource, announce, resolve
+from . import _copies
+from ._common import ConfigSource, announce, require_members, resolve
+from ._steps import Steps
+from ._watch import Watch, watch
+from .weights import attach_fsdp2
 
 __all__ = ["register"]
+
+# The private members that the adapter reads or replaces.
+_FINAL_CALLBACK = "_root_post_backward_final_callback"
+_STATE_MEMBERS = f"_is_root _state_ctx {_FINAL_CALLBACK}"
+_GROUP_MEMBERS = (
+    "_reduce_scatter_comm _all_reduce_hook all_reduce_grads fsdp_params gradient_divide_factor "
+    "lazy_init mesh_info post_backward"
+)
+_PARAMETER_MEMBERS = "padded_sharded_param_size sharded_param unsharded_accumulated_grad"
+_ADVICE = (
+    "Register the root module, after the last fully_shard, and set no other reduce-scatter or "
+    "communication memory afterwards. FSDP2 does not reduce the parameters that it ignores."
+)
 
 
 def register(model: nn.Module, config: ConfigSource = None, **options: Any) -> Reducer:
@@ -32,74 +48,87 @@ def sharded_modules(model: nn.Module) -> list[Any]:
     return [module for module in model.modules() if hasattr(type(module), "_get_fsdp_state")]
 
 
-def attach(model: nn.Module, reducer: Reducer) -> None:
+def attach(model: nn.Module, reducer: Reducer, steps: Steps | None = None) -> None:
     """Send the gradients of every sharded module in `model` through `reducer`, once."""
     modules = sharded_modules(model)
     if not modules:
         raise ValueError("the model has no FSDP2 module: call fully_shard before register")
     if not hasattr(modules[0], "set_custom_reduce_scatter"):
-        raise RuntimeError(f"FSDP2 of torch {torch.__version__} takes no custom reduce-scatter")
+        raise RuntimeError(
+            f"FSDP2 of torch {torch.__version__} takes no custom reduce-scatter: upgrade torch, "
+            "or use FSDP1 or DDP"
+        )
+    new = []
     # Modules that were sharded as a list share one state.
-    states = list(dict.fromkeys(module._get_fsdp_state() for module in modules))
-    groups = [group for state in states for group in _parameter_groups(state)]
-    for group in groups:
-        if isinstance(group._reduce_scatter_comm, _GroupReduction):
-            if group._reduce_scatter_comm.reducer is reducer:
-                return
-            raise ValueError("the gradients of this model are already compressed")
-        if any(parameter.is_dtensor for parameter in group.fsdp_params):
-            # Each data-parallel group would round its copy of a replicated weight differently.
-            raise RuntimeError(
-                "ecasq does not support FSDP2 over tensor parallelism, whose replicated weights "
-                "would drift apart"
-            )
+    for state in dict.fromkeys(module._get_fsdp_state() for module in modules):
+        for group in _parameter_groups(state):
+            if not isinstance(group._reduce_scatter_comm, _GroupReduction):
+                new.append((state, group))
+            elif group._reduce_scatter_comm.reducer is not reducer:
+                raise ValueError("the gradients of this model are already compressed")
+    if not new:
+        return
 
-    steps = _Steps(reducer)
-    for state in states:
-        steps.watch(state)
-    for group in groups:
-        _GroupReduction(group, reducer, steps)
-    announce(reducer.config, "FSDP2")
+    if reducer.config.weight_bits is not None:
+        attach_fsdp2(model, reducer)
+    steps, watched = steps or Steps(), watch(model, _ADVICE)
+    paths = {id(parameter): path for path, parameter in model.named_parameters()}
+    for state, group in new:
+        _GroupReduction(state, group, _copy_names(group, paths), reducer, steps, watched)
+    announce(reducer.config, "FSDP2", weights=True)
 
 
 def _parameter_groups(state: Any) -> list[Any]:
+    """The groups of a state, once all that we use of them is known to be there."""
+    require_members(state, _STATE_MEMBERS, "FSDP2")
+    require_members(state._state_ctx, "all_states", "FSDP2")
     if hasattr(state, "_fsdp_param_groups"):
-        return list(state._fsdp_param_groups)
-    return [state._fsdp_param_group] if state._fsdp_param_group else []
+        groups = list(state._fsdp_param_groups)
+    else:
+        require_members(state, "_fsdp_param_group", "FSDP2")
+        groups = [state._fsdp_param_group] if state._fsdp_param_group else []
+    for group in groups:
+        require_members(group, _GROUP_MEMBERS, "FSDP2")
+        if group.mesh_info.replicate_mesh_dim is not None:
+            require_members(group.mesh_info, "replicate_process_group", "FSDP2")
+        for parameter in group.fsdp_params:
+            require_members(parameter, _PARAMETER_MEMBERS, "FSDP2")
+    return groups
 
 
-class _Steps:
-    """Counts each backward pass that reduced gradients as a step, since we see no optimizer."""
-
-    def __init__(self, reducer: Reducer) -> None:
-        self.reduced = False
-        self._reducer = reducer
-
-    def watch(self, state: Any) -> None:
-        # FSDP calls this on the root alone, but learns which that is only in the first forward.
-        finish = state._root_post_backward_final_callback
-
-        def finish_and_count() -> None:
-            finish()
-            if self.reduced:
-                self._reducer.step()
-            self.reduced = False
-
-        state._root_post_backward_final_callback = finish_and_count
+def _copy_names(group: Any, paths: dict[int, str]) -> list[str | None]:
+    info = group.mesh_info
+    shards = 1 if info.shard_mesh_dim is None else info.mesh.size(info.shard_mesh_dim)
+    weights = [
+        _copies.Weight(paths.get(id(p), str(index)), p, _copies.count_pieces(p) / shards)
+        for index, p in enumerate(each.sharded_param for each in group.fsdp_params)
+    ]
+    return _copies.find_copies(weights, info.mesh.size(), info.mesh)
 
 
 class _GroupReduction:
     """The reduce-scatter, and under HSDP the all-reduce, of one FSDP parameter group."""
 
-    def __init__(self, group: Any, reducer: Reducer, steps: _Steps) -> None:
-        self._group = group
+    def __init__(
+        self,
+        state: Any,
+        group: Any,
+        names: Sequence[str | None],
+        reducer: Reducer,
+        steps: Steps,
+        watch: Watch,
+    ) -> None:
         self.reducer = reducer
-        self._steps = steps
-        self._sizes: list[int] = []
+        self._state, self._group, self._steps, self._watch = state, group, steps, watch
+        self._names = dict(zip(group.fsdp_params, names, strict=True))
+        self._replicas = getattr(group.mesh_info, "replicate_process_group", None)
+        self._sent: list[Any] = []  # the parameters of the reduction under way
         self._held: Tensor | None = None
-        self._stock_post_backward = group.post_backward
-        group.post_backward = self._post_backward
+        self._stock_post_backward, self._stock_lazy_init = group.post_backward, group.lazy_init
+        group.post_backward, group.lazy_init = self._post_backward, self._lazy_init
         group._reduce_scatter_comm = self
+        if state._is_root is not None:
+            self._count_steps()
 
     def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.empty(size, dtype=dtype, device=device)
@@ -120,26 +149,34 @@ class _GroupReduction:
         else:  # PREMUL_SUM, whose factor cannot be read back
             divisor = self._group.gradient_divide_factor
         row = output_tensor.numel()
-        sizes = self._sizes_in(output_tensor)
-        shards = [
-            list(zip(accumulate(sizes, initial=rank * row), sizes, strict=False))
-            for rank in range(group.size())
-        ]
-        self._steps.reduced = True
-        self.reducer.reduce_scatter(
-            input_tensor, shards, output_tensor, group=group, divisor=divisor
-        ).wait()
+        sizes, names = self._arrive(output_tensor)
+        shards = [_copies.spans_of(sizes, rank * row) for rank in range(group.size())]
+        names = _copies.of_replica(names, self._replicas)
+        _copies.reduce_scatter(
+            self.reducer, input_tensor, shards, names, output_tensor, group, divisor
+        )
+        self._watch.passed(parameter.sharded_param for parameter in self._sent)
+
+    def _lazy_init(self) -> None:
+        self._stock_lazy_init()
+        self._count_steps()
+
+    def _count_steps(self) -> None:
+        """The first forward pass has found the root, which may lie outside what was registered."""
+        tree = self._state._state_ctx
+        if any(parameter.sharded_param.requires_grad for parameter in self._group.fsdp_params):
+            self._steps.join(tree)
+        for state in tree.all_states:  # the first that the backward pass meets will end it
+            self._steps.finish_after(state, _FINAL_CALLBACK, self.reducer, tree)
 
     def _post_backward(self, *args: Any) -> None:
         group = self._group
         # FSDP drops the gradients before it calls us, so see now which of them it will send.
-        self._sizes = [
-            parameter.padded_sharded_param_size.numel()
-            for parameter in group.fsdp_params
-            if _is_reduced(parameter, getattr(group, "reduce_scatter_unused_params", False))
-        ]
-        mesh, their_hook = group.mesh_info, group._all_reduce_hook
-        replicas = getattr(mesh, "replicate_process_group", None)
+        even_unused = getattr(group, "reduce_scatter_unused_params", False)
+        self._sent = [each for each in group.fsdp_params if _is_reduced(each, even_unused)]
+        mesh, their_hook, replicas = group.mesh_info, group._all_reduce_hook, self._replicas
+        if mesh.mesh.size() == (1 if replicas is None else replicas.size()):
+            self._watch.passed(each.sharded_param for each in self._sent)  # no reduce-scatter
         if replicas is None:
             self._stock_post_backward(*args)
             return
@@ -156,6 +193,8 @@ class _GroupReduction:
             group.mesh_info, group._all_reduce_hook = mesh, their_hook
 
     def _all_reduce(self, shard: Tensor, replicas: dist.ProcessGroup, their_hook: Any) -> None:
+        if shard.is_cuda:  # FSDP keeps it alive for this stream only in its own all-reduce
+            shard.record_stream(torch.cuda.current_stream(shard.device))
         if self._held is not None:
             shard += self._held
             self._held = None
@@ -165,14 +204,23 @@ class _GroupReduction:
             return
         # A factor of the user's covers both dimensions, and FSDP applies it.
         divisor = None if self._group.gradient_divide_factor is None else 1
-        self._steps.reduced = True
-        self.reducer.mean(shard, self._sizes_in(shard), group=replicas, divisor=divisor).wait()
+        sizes, names = self._arrive(shard)
+        _copies.mean(self.reducer, shard, _copies.spans_of(sizes), names, replicas, divisor).wait()
         if their_hook is not None:
             their_hook(shard)
 
-    def _sizes_in(self, shard: Tensor) -> list[int]:
-        """Boundaries only sharpen the codec, so a layout that we did not foresee goes as one."""
-        return self._sizes if sum(self._sizes) == shard.numel() else [shard.numel()]
+    def _arrive(self, shard: Tensor) -> tuple[list[int], Sequence[str | None]]:
+        """The size and the copy name of each parameter in `shard`."""
+        self._steps.arrive(self.reducer, self._state._state_ctx)
+        sizes = [parameter.padded_sharded_param_size.numel() for parameter in self._sent]
+        if sum(sizes) == shard.numel():
+            return sizes, [self._names[parameter] for parameter in self._sent]
+        if any(self._names.values()):
+            raise RuntimeError(
+                f"FSDP2 of torch {torch.__version__} lays gradients out in a way that ecasq does "
+                "not know, so it cannot keep the copies of replicated weights equal"
+            )
+        return [shard.numel()], [None]  # boundaries then only sharpen the codec
 
 
 def _is_reduced(parameter: Any, even_unused: bool) -> bool:

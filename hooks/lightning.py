@@ -1,8 +1,8 @@
-"""Gradient compression for Lightning, over DDP, FSDP2 or DeepSpeed."""
+"""Gradient compression for Lightning, over DDP, FSDP or DeepSpeed."""
 
+import contextlib
+from importlib import import_module
 from typing import Any
-
-from lightning.pytorch import Callback, LightningModule, Trainer
 
 from ecasq_comm.exchange import Stats
 
@@ -12,7 +12,22 @@ from ._trainers import attach, new_state
 __all__ = ["ECASQCallback"]
 
 
-class ECASQCallback(Callback):
+def _callback_classes() -> list[Any]:
+    """Lightning is published twice, and each Trainer takes only its own package's callbacks."""
+    classes = []
+    for package in ("lightning.pytorch", "pytorch_lightning"):
+        with contextlib.suppress(ImportError):
+            classes.append(import_module(package).Callback)
+    if not classes:
+        raise ModuleNotFoundError(
+            'neither lightning nor pytorch_lightning can be imported; the extra "lightning" of '
+            "ecasq-comm brings them",
+            name="lightning",
+        )
+    return classes
+
+
+class ECASQCallback(*_callback_classes()):  # type: ignore[misc]
     """Compresses the gradients in `trainer.fit`, on any device.
 
     `config` is a file of options, which keywords override. The state goes with the trainer's
@@ -22,8 +37,7 @@ class ECASQCallback(Callback):
     def __init__(self, config: ConfigSource = None, **options: Any) -> None:
         self._state = new_state(config, options)
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert trainer.strategy.model is not None
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         attach(trainer.strategy.model, self._state)
 
     def stats(self) -> Stats:

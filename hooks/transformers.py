@@ -1,4 +1,4 @@
-"""Gradient compression for the Hugging Face Trainer, over DDP, FSDP2 or DeepSpeed."""
+"""Gradient compression for the Hugging Face Trainer, over DDP, FSDP or DeepSpeed."""
 
 from typing import Any
 

@@ -14,9 +14,13 @@ from typing import Any
 from ecasq_comm.config import SECTION, Config
 from ecasq_comm.exchange import Reducer
 
-from .._common import announce
+from .._common import announce, instances, refuse_weight_bits
+from .._watch import Watch
+from ..weights import attach_deepspeed
 from . import _support
 from ._seams import Seams
+
+_ADVICE = "Has enable_backward_allreduce been turned off, as the 1-bit optimizers do?"
 
 
 def install() -> None:
@@ -38,14 +42,23 @@ def install() -> None:
     stock = DeepSpeedEngine.__init__
     if hasattr(stock, "ecasq_installed"):
         return
+    if any(_has_idle_entry(engine) for engine in instances(DeepSpeedEngine)):
+        warnings.warn(
+            f'ecasq: an engine with the "{SECTION}" entry was built before install(), and trains '
+            "uncompressed. Call install() before deepspeed.initialize.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
     @functools.wraps(stock)
     def construct(engine: Any, *args: Any, **kwargs: Any) -> None:
         given = inspect.signature(stock).bind(engine, *args, **kwargs).arguments
-        config = _entry(given.get("config"))
+        settings = given.get("config_class")
+        config = _entry(getattr(settings, "_param_dict", given.get("config")))
         if config is not None:
             # Now, because building the engine can take minutes, or fail less clearly.
-            _support.check_settings(given.get("config_class"))
+            _support.check_settings(settings)
+            _check_options(config, settings)
         stock(engine, *args, **kwargs)
         if config is not None:
             attach(engine, Reducer(config))
@@ -54,12 +67,18 @@ def install() -> None:
     DeepSpeedEngine.__init__ = construct
 
 
-def _entry(document: Any) -> Config | None:
-    """The options in a DeepSpeed config, which is a mapping or a file's path, if it has any."""
-    if isinstance(document, str):
-        from deepspeed.runtime.config import DeepSpeedConfig
+def _has_idle_entry(engine: Any) -> bool:
+    document = getattr(vars(engine).get("_config"), "_param_dict", ())
+    return SECTION in document and "ecasq" not in vars(engine)
 
-        document = DeepSpeedConfig(document)._param_dict
+
+def _check_options(config: Config, settings: Any) -> None:
+    if settings.zero_config.stage == 0:
+        refuse_weight_bits(config, "ZeRO stage 0")
+
+
+def _entry(document: Any) -> Config | None:
+    """The options in a DeepSpeed config, if it has any."""
     if not isinstance(document, Mapping):
         return None
     if SECTION in document:
@@ -78,14 +97,21 @@ def attach(engine: Any, reducer: Reducer) -> None:
     if "ecasq" in vars(engine):
         raise ValueError("the gradients of this engine are already compressed")
     _support.check_settings(engine._config)
+    _check_options(reducer.config, engine._config)
     _support.check_model(engine)
-    seams = Seams(engine, reducer)
+    _support.warn_if_untested()
+    watch = Watch(_ADVICE)
+    seams = Seams(engine, reducer, watch)
     take_step, save, load = engine._take_model_step, engine.save_checkpoint, engine.load_checkpoint
 
     @functools.wraps(take_step)
     def take_model_step(*args: Any, **kwargs: Any) -> None:
         if not seams.reached:
             raise _support.unsupported("an optimizer step whose gradients bypassed the compressor")
+        # ZeRO's optimizer holds flat partitions, so the engine is watched as a whole.
+        if watch.step([id(engine)]) - watch.reported:
+            watch.reported.add(id(engine))
+            watch.warn("the gradients of DeepSpeed's latest steps")
         take_step(*args, **kwargs)
         reducer.step()
 
@@ -109,4 +135,7 @@ def attach(engine: Any, reducer: Reducer) -> None:
     engine.save_checkpoint = save_checkpoint
     engine.load_checkpoint = load_checkpoint
     engine.ecasq = reducer
-    announce(reducer.config, f"DeepSpeed ZeRO stage {int(engine.zero_optimization_stage())}")
+    if reducer.config.weight_bits is not None:
+        attach_deepspeed(engine, reducer)  # last, since it wraps the methods above
+    stage = int(engine.zero_optimization_stage())
+    announce(reducer.config, f"DeepSpeed ZeRO stage {stage}", weights=True)

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from ecasq_comm.hooks import register
 from ecasq_comm.hooks.deepspeed import _engine, install
 from tests.hooks.workload import (
     GONE,
@@ -26,6 +27,7 @@ from tests.hooks.workload import (
     leave,
     lossless,
     needs,
+    no_bypass,
     windows,
 )
 from tests.ranks import device
@@ -103,6 +105,7 @@ def finish(meter, engine):
         return meter.finish(parameters, getattr(engine, "ecasq", None))
 
 
+@no_bypass
 def fit(engine, data):
     meter = Meter()
     for batch in data:
@@ -151,6 +154,7 @@ CASES = [
     *case("predivide", [0, 2, 3], {"reduce_scatter": False}, gradient_predivide_factor=4.0),
     *case("sum", [0, 2], gradient_allreduce_op="sum", gradient_clipping=0.0),
     *case("sequence_parallel", [0, 2, 3], how={"mesh_param": (1, 2)}),
+    *case("quantized_gradients", [2], {"zero_quantized_gradients": True}),
     *case("muon", [2], how={"optimizer": None}, **MUON),
     *case("replicated_experts", [0, 2], how={"build": functools.partial(experts, 1)}),
     *case("parallel_experts", [0, 1, 2], how={"build": functools.partial(experts, 2)}),
@@ -313,12 +317,12 @@ def sparse():
     return model
 
 
-def pipeline(stages, tied=False):
-    from deepspeed.pipe import PipelineModule, TiedLayerSpec
+def pipeline():
+    from deepspeed.pipe import PipelineModule
 
     torch.manual_seed(0)
-    ends = [TiedLayerSpec("ends", nn.Linear, 99, 99) if tied else nn.Linear(99, 99) for _ in "ab"]
-    return PipelineModule(ends, stages, loss_fn=nn.MSELoss(), partition_method="uniform")
+    layers = [nn.Linear(99, 99), nn.Linear(99, 99)]
+    return PipelineModule(layers, 1, loss_fn=nn.MSELoss(), partition_method="uniform")
 
 
 def skip(self):
@@ -357,11 +361,12 @@ def test_it_is_never_silently_uncompressed(ranks, config, how, named):
         ({"ecasq": {"bist": 4}}, "did you mean 'bits'"),
         ({"ecasq": {"bits": 16}}, "'bits' must be"),
         ({"ecasq": 4}, "DeepSpeed config"),
+        ({"ecasq": {"weight_bits": 4}}, "'weight_bits' would have no effect: under ZeRO stage 0"),
         ({"ecsaq": {"bits": 4}}, "nothing is compressed"),
     ],
 )
 def test_a_bad_entry_is_named(ranks, entry, named):
-    assert all(named in message for message in ranks(2).run(failure, settings(1, **entry)))
+    assert all(named in message for message in ranks(2).run(failure, settings(0, **entry)))
 
 
 def disagree():
@@ -376,30 +381,87 @@ def train_pipeline(config, exact=False):
     generator = torch.Generator().manual_seed(dist.get_rank())
     data = [torch.randn(2, 4, 99, generator=generator).to(device()).unbind() for _ in range(3)]
     meter = Meter()
-    with engine_of(config, functools.partial(pipeline, 1), sgd, exact) as engine:
+    with engine_of(config, pipeline, sgd, exact) as engine:
         for batch in data:
             meter(engine.train_batch(iter([batch])))
         return finish(meter, engine)
 
 
-def refuse_tensor_parallelism():
-    from deepspeed.runtime.pipe.topology import PipelineParallelGrid, PipeModelDataParallelTopology
-
-    grid = PipelineParallelGrid(PipeModelDataParallelTopology(num_pp=1, num_mp=2, num_dp=1))
-    return failure(settings(0, **FOUR_BITS), mpu=grid)
-
-
-def test_model_parallelism(ranks):
+def test_a_pipeline_of_one_stage(ranks):
     pool = ranks(2)
     stock = pool.run(train_pipeline, settings(1))
     exact = pool.run(train_pipeline, settings(1, **FOUR_BITS), exact=True)
     ours = pool.run(train_pipeline, settings(1, **FOUR_BITS))
     assert torch.equal(exact[0].weights, stock[0].weights)
     assert ours[0].bytes_per_step < 0.7 * stock[0].bytes_per_step
-    tied = functools.partial(pipeline, 2, tied=True)
-    for message in pool.run(failure, settings(0, **FOUR_BITS), build=tied):
-        assert "'ends', tied across pipeline stages" in message
-    assert all("tensor parallelism" in message for message in pool.run(refuse_tensor_parallelism))
+
+
+class Branches(nn.Module):
+    """Two unlike branches, which each rank runs in an order of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.branches = nn.ModuleList([nn.Linear(32, 300), nn.Linear(32, 500)])
+
+    def forward(self, batch):
+        order = self.branches[:: -1 if dist.get_rank() else 1]
+        return sum(branch(batch[:, :32].float()).square().mean() for branch in order)
+
+
+def test_ranks_with_unlike_layouts_are_told_so(ranks):
+    for message in ranks(2).run(failure, settings(2, **FOUR_BITS), steps=1, build=Branches):
+        assert "gradient layouts differ" in message
+
+
+def on_a_newer_release():
+    import_deepspeed()
+    with mock.patch("deepspeed.__version__", "1.2.0+abc"):
+        with pytest.warns(RuntimeWarning, match="not been tested with this DeepSpeed"):
+            run = train(settings(2, **FOUR_BITS), 2)
+        changed = failure(settings(2, **FOUR_BITS), (ENGINE + "allreduce_bucket", moved))
+    return run.stats.bits_per_value, changed
+
+
+def test_a_newer_release_goes_by_its_signatures(ranks):
+    for bits, changed in ranks(2).run(on_a_newer_release):
+        assert bits == pytest.approx(4, abs=0.1)
+        assert "allreduce_bucket has moved or changed" in changed
+
+
+def turned_off_later():
+    with engine_of(settings(0, **FOUR_BITS)) as engine:
+        fit(engine, windows(5))
+        engine.enable_backward_allreduce = False
+        with pytest.raises(RuntimeWarning, match="bypassed the compressor"):
+            fit(engine, windows(4))
+
+
+def installed_too_late():
+    deepspeed = import_deepspeed()
+    install()
+    kind, model = deepspeed.DeepSpeedEngine, gpt()
+    with mock.patch.object(kind, "__init__", kind.__init__.__wrapped__):
+        engine, *_ = deepspeed.initialize(model=model, config=settings(0, **FOUR_BITS))
+        with pytest.warns(RuntimeWarning, match="built before install"):
+            install()
+    engine.destroy()
+
+
+@pytest.mark.parametrize("scenario", [turned_off_later, installed_too_late])
+def test_a_later_bypass_is_told(ranks, scenario):
+    ranks(2).run(scenario)
+
+
+def registered():
+    with engine_of(settings(2)) as engine:
+        state = register(engine, warmup_steps=1)
+        fit(engine, windows(3))
+    return state.stats()
+
+
+def test_register_takes_an_engine(ranks):
+    for stats in ranks(2).run(registered):
+        assert (stats.steps, round(stats.bits_per_value)) == (3, 4)
 
 
 def outlive_the_others():

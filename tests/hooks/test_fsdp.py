@@ -10,7 +10,6 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import Shard
-from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 from ecasq_comm.hooks import fsdp
 from tests.hooks.workload import (
@@ -23,6 +22,7 @@ from tests.hooks.workload import (
     gpt,
     leave,
     lossless,
+    no_bypass,
     windows,
 )
 from tests.ranks import device
@@ -44,6 +44,7 @@ def sharded(replicas=None, **arguments):
     return fully_shard(model, mesh=mesh, **arguments)
 
 
+@no_bypass
 def fit(model, optimizer, data, reducer=None, defer=None):
     """`defer` names a setter with which every other batch only accumulates."""
     meter = Meter()
@@ -199,10 +200,11 @@ def refusals():
     with pytest.raises(ValueError, match="already compressed"):
         fsdp.register(model)
 
-    mesh = mesh_of(replicas=1)
-    model = parallelize_module(torch.nn.Linear(4, 4).to(device()), mesh["shard"], ColwiseParallel())
-    with pytest.raises(RuntimeError, match="tensor parallelism"):
-        fsdp.register(fully_shard(model, mesh=mesh["replicate"]))
+    for member in ("_all_reduce_hook", "_reduce_scatter_comm"):
+        model = sharded()
+        delattr(fsdp._parameter_groups(model._get_fsdp_state())[0], member)
+        with pytest.raises(RuntimeError, match=f"FSDP2 in torch .* has no '{member}'"):
+            fsdp.register(model)
 
     model = sharded()
     fsdp.register(model, seed=dist.get_rank())

@@ -1,6 +1,7 @@
 """Trainer, Accelerate and Lightning, each against itself without compression."""
 
 import contextlib
+import importlib
 import json
 import os
 from pathlib import Path
@@ -9,15 +10,21 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.fsdp import FullyShardedDataParallel
 
 from ecasq_comm.hooks import accelerate as for_accelerate
+from ecasq_comm.hooks import register as register_model
+from tests.hooks.test_wrappers import whole
 from tests.hooks.workload import (
     Meter,
     assert_same_replicas,
     assert_trains_on_fewer_bytes,
+    fully_shard,
     gpt,
     import_deepspeed,
     needs,
+    needs_fsdp2,
+    no_bypass,
     tokens,
     windows,
 )
@@ -46,7 +53,46 @@ def forget_accelerate():
     os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
 
 
-def with_trainer(folder, options, deepspeed=None, resume=False):
+@contextlib.contextmanager
+def fsdp_on_the_cpu():
+    """Accelerate takes up its FSDP plugin only on GPUs, though past that choice it needs none."""
+    from accelerate.state import AcceleratorState, DistributedType
+
+    stock = AcceleratorState.__init__
+
+    def choose(state, *args, fsdp_plugin=None, **kwargs):
+        stock(state, *args, fsdp_plugin=fsdp_plugin, **kwargs)
+        if fsdp_plugin:
+            state.distributed_type, state.fsdp_plugin = DistributedType.FSDP, fsdp_plugin
+            state.device = torch.device("cpu")
+
+    with mock.patch.object(AcceleratorState, "__init__", choose):
+        yield
+
+
+@contextlib.contextmanager
+def saving_without_offload():
+    """FSDP1 saves freed memory if it is told to offload weights that are on the CPU already."""
+    stock = FullyShardedDataParallel.set_state_dict_type
+
+    def set_type(module, kind, weights=None, optimizer=None):
+        if weights is not None:
+            weights.offload_to_cpu = False
+        return stock(module, kind, weights, optimizer)
+
+    with mock.patch.object(FullyShardedDataParallel, "set_state_dict_type", set_type):
+        yield
+
+
+def finish(meter, model, compressor):
+    with whole(model):
+        return meter.finish(model.parameters(), compressor)
+
+
+@no_bypass
+@fsdp_on_the_cpu()
+@saving_without_offload()
+def with_trainer(folder, options, deepspeed=None, resume=False, fsdp=None):
     from transformers import Trainer, TrainerCallback, TrainingArguments
 
     from ecasq_comm.hooks.deepspeed import install
@@ -81,6 +127,8 @@ def with_trainer(folder, options, deepspeed=None, resume=False):
             lr_scheduler_type="constant",
             use_cpu=not deepspeed,
             deepspeed=deepspeed,
+            fsdp=bool(fsdp),
+            fsdp_config=fsdp and {"version": fsdp, "sync_module_states": False},
             disable_tqdm=True,
             dataloader_pin_memory=False,
             report_to=[],
@@ -91,14 +139,25 @@ def with_trainer(folder, options, deepspeed=None, resume=False):
     reducer = None if options is None else register(trainer, **options)
     trainer.train(f"{folder}/checkpoint-{STEPS - 3}" if resume else None)
     reducer = reducer or getattr(trainer.model_wrapped, "ecasq", None)
-    return meter.finish(trainer.model.parameters(), reducer)
+    return finish(meter, trainer.model, reducer)
 
 
-def with_accelerate(folder, options, resume=False):
-    from accelerate import Accelerator, DistributedDataParallelKwargs
+def new_accelerator(fsdp=None, **ddp):
+    import accelerate
 
     forget_accelerate()
-    accelerator = Accelerator(cpu=True, kwargs_handlers=[DistributedDataParallelKwargs(**FIXED)])
+    return accelerate.Accelerator(
+        cpu=True,
+        kwargs_handlers=[accelerate.DistributedDataParallelKwargs(**FIXED, **ddp)],
+        fsdp_plugin=fsdp and accelerate.FullyShardedDataParallelPlugin(fsdp, use_orig_params=True),
+    )
+
+
+@no_bypass
+@fsdp_on_the_cpu()
+@saving_without_offload()
+def with_accelerate(folder, options, resume=False, fsdp=None):
+    accelerator = new_accelerator(fsdp)
     model = gpt()
     model, optimizer = accelerator.prepare(model, torch.optim.Adam(model.parameters(), lr=3e-3))
     reducer = None if options is None else for_accelerate.register(accelerator, model, **options)
@@ -113,25 +172,68 @@ def with_accelerate(folder, options, resume=False):
         meter(loss)
         if step == STEPS - 3:
             accelerator.save_state(folder)
-    return meter.finish(model.parameters(), reducer)
+    return finish(meter, model, reducer)
 
 
-def with_lightning(folder, options, resume=False, sharded=False):
-    from lightning.pytorch import LightningModule, Trainer
-    from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
-    from torch.distributed.fsdp import fully_shard
+@no_bypass
+def with_fabric(folder, options, resume=False):
+    from lightning.fabric import Fabric
+    from lightning.fabric.strategies import DDPStrategy
 
+    fabric = Fabric(accelerator="cpu", strategy=DDPStrategy(**FIXED), devices=2)
+    with mock.patch.dict(os.environ, MASTER_PORT="0"):  # the group exists already
+        fabric.launch()
+    model = gpt()
+    model, optimizer = fabric.setup(model, torch.optim.Adam(model.parameters(), lr=3e-3))
+    saved = {"model": model, "optimizer": optimizer}
+    if options is not None:
+        saved["ecasq"] = register_model(model, **options)
+    if resume:
+        fabric.load(f"{folder}/saved.ckpt", saved)
+    meter = Meter()
+    for step, batch in list(enumerate(windows(STEPS), 1))[STEPS - 3 if resume else 0 :]:
+        fabric.backward(loss := model(batch))
+        optimizer.step()
+        optimizer.zero_grad()
+        meter(loss)
+        if step == STEPS - 3:
+            fabric.save(f"{folder}/saved.ckpt", saved)
+    return meter.finish(model.parameters(), saved.get("ecasq"))
+
+
+def lightning_strategy(package, fsdp):
+    strategies = importlib.import_module(f"{package}.strategies")
+    if fsdp == 2:
+        return strategies.ModelParallelStrategy(2, 1, save_distributed_checkpoint=False)
+    if not fsdp:
+        return strategies.DDPStrategy(**FIXED)
+
+    class OnTheCPU(strategies.FSDPStrategy):
+        """Lightning refuses its own class without a GPU, and gives FSDP only a GPU's index."""
+
+        def _setup_model(self, model):
+            return FullyShardedDataParallel(model, device_id=self.root_device, use_orig_params=True)
+
+    return OnTheCPU()
+
+
+@no_bypass
+@saving_without_offload()
+def with_lightning(
+    folder, options, resume=False, fsdp=None, package="lightning.pytorch", callback=None
+):
     from ecasq_comm.hooks.lightning import ECASQCallback
 
+    lightning = importlib.import_module(package)
     meter, data = Meter(), windows(STEPS)
 
-    class Module(LightningModule):
+    class Module(lightning.LightningModule):
         def __init__(self):
             super().__init__()
             self.model = gpt()
 
         def configure_model(self):
-            if sharded:
+            if fsdp == 2:
                 fully_shard(self.model, mesh=self.device_mesh["data_parallel"])
 
         def configure_optimizers(self):
@@ -145,13 +247,11 @@ def with_lightning(folder, options, resume=False, sharded=False):
             if self.global_step == STEPS - 3:
                 self.trainer.save_checkpoint(f"{folder}/saved.ckpt")
 
-    callback = None if options is None else ECASQCallback(**options)
-    trainer = Trainer(
+    callback = callback if options is None else ECASQCallback(**options)
+    trainer = lightning.Trainer(
         accelerator="cpu",
         devices=dist.get_world_size(),
-        strategy=ModelParallelStrategy(2, 1, save_distributed_checkpoint=False)
-        if sharded
-        else DDPStrategy(**FIXED),
+        strategy=lightning_strategy(package, fsdp),
         callbacks=callback,
         max_steps=STEPS,
         logger=False,
@@ -162,7 +262,7 @@ def with_lightning(folder, options, resume=False, sharded=False):
     module = Module()
     with mock.patch.dict(os.environ, MASTER_PORT="0"):  # the group exists already
         trainer.fit(module, range(STEPS), ckpt_path=f"{folder}/saved.ckpt" if resume else None)
-    return meter.finish(module.parameters(), callback)
+    return finish(meter, trainer.strategy.model, callback)
 
 
 def zero(stage, **entry):
@@ -176,8 +276,20 @@ def zero(stage, **entry):
         pytest.param(with_trainer, {}, {}, id="trainer", marks=needs("transformers")),
         pytest.param(with_accelerate, {}, {}, id="accelerate", marks=needs("accelerate")),
         pytest.param(with_lightning, {}, {}, id="lightning", marks=needs("lightning")),
+        pytest.param(with_fabric, {}, {}, id="fabric", marks=needs("lightning")),
         pytest.param(
-            with_lightning, {"sharded": True}, {}, id="lightning-fsdp2", marks=needs("lightning")
+            with_lightning,
+            {"package": "pytorch_lightning"},
+            {},
+            id="pytorch_lightning",
+            marks=needs("pytorch_lightning"),
+        ),
+        pytest.param(
+            with_lightning,
+            {"fsdp": 2},
+            {},
+            id="lightning-fsdp2",
+            marks=[needs("lightning"), needs_fsdp2],
         ),
         pytest.param(
             with_trainer,
@@ -203,6 +315,100 @@ def test_bytes_fall_and_the_loss_holds_and_it_resumes(pool, tmp_path, train, sto
     resumed = pool.run(train, str(tmp_path / "ours"), resume=True, **ours)
     assert len(resumed[0].losses) == 3
     assert_same_replicas([*unbroken, *resumed])
+
+
+@pytest.mark.parametrize(
+    "train",
+    [
+        pytest.param(with_trainer, marks=needs("transformers")),
+        pytest.param(with_accelerate, marks=needs("accelerate")),
+        pytest.param(with_lightning, marks=needs("lightning")),
+    ],
+)
+def test_over_fsdp1_bytes_fall_and_the_loss_holds(pool, tmp_path, train):
+    stock = pool.run(train, str(tmp_path / "stock"), None, fsdp=1)
+    assert_trains_on_fewer_bytes(stock, pool.run(train, str(tmp_path / "ours"), OPTIONS, fsdp=1))
+
+
+def train_twice(folder, new_model):
+    """The count of steps, and whether they were compressed, after each of two runs."""
+    from transformers import Trainer, TrainingArguments
+
+    from ecasq_comm.hooks.transformers import register
+
+    class Plain(Trainer):
+        def compute_loss(self, model, inputs, **_):
+            return model(inputs["windows"])
+
+    forget_accelerate()
+    quiet = {"disable_tqdm": True, "dataloader_pin_memory": False, "report_to": []}
+    arguments = TrainingArguments(folder, max_steps=4, save_steps=3, use_cpu=True, **quiet)
+    data = [{"windows": row.long()} for row in tokens()[: 33 * 100].view(-1, 33)]
+    model = {"model_init": gpt} if new_model else {"model": gpt()}
+    trainer = Plain(args=arguments, train_dataset=data, **model)
+    state, seen = register(trainer, warmup_steps=5), []
+    for checkpoint in (None, None, f"{folder}/checkpoint-3"):
+        trainer.train(checkpoint)
+        seen.append((state.stats().steps, state.stats().vnmse > 0))
+    return seen
+
+
+@needs("transformers")
+@pytest.mark.parametrize(
+    ("new_model", "expected"),
+    [(True, [(4, False), (4, False), (4, False)]), (False, [(4, False), (8, True), (8, True)])],
+)
+def test_a_new_model_warms_up_again(pool, tmp_path, new_model, expected):
+    assert pool.run(train_twice, str(tmp_path), new_model) == [expected] * 2
+
+
+def one_callback_for_two_models(folder):
+    from ecasq_comm.hooks.lightning import ECASQCallback
+
+    callback = ECASQCallback(**OPTIONS)
+    return [with_lightning(folder, None, callback=callback) for _ in range(2)]
+
+
+@needs("lightning")
+def test_a_callback_starts_afresh_with_a_new_model(pool, tmp_path):
+    for first, second in pool.run(one_callback_for_two_models, str(tmp_path)):
+        assert second.stats.steps == STEPS
+        assert torch.equal(first.weights, second.weights)
+
+
+@no_bypass
+def two_prepared_models(options):
+    accelerator = new_accelerator()
+    both = torch.nn.ModuleList(accelerator.prepare(gpt(), gpt()))
+    state = None if options is None else for_accelerate.register(accelerator, both, **options)
+    optimizer, meter = torch.optim.Adam(both.parameters(), lr=3e-3), Meter()
+    for batch in windows(STEPS):
+        optimizer.zero_grad()
+        accelerator.backward(loss := both[0](batch) + both[1](batch))
+        optimizer.step()
+        meter(loss)
+    return meter.finish(both.parameters(), state)
+
+
+@needs("accelerate")
+def test_every_prepared_model_in_a_module_is_compressed(pool):
+    stock, ours = pool.run(two_prepared_models, None), pool.run(two_prepared_models, OPTIONS)
+    assert_trains_on_fewer_bytes(stock, ours)
+    assert ours[0].bytes_per_step < 0.14 * stock[0].bytes_per_step
+    assert ours[0].stats.steps == STEPS
+
+
+def with_accelerates_own_hook():
+    from accelerate import DDPCommunicationHookType
+
+    accelerator = new_accelerator(comm_hook=DDPCommunicationHookType.FP16)
+    with pytest.raises(RuntimeError, match=r"fp16_compress_hook.*comm_hook in Accelerate's"):
+        for_accelerate.register(accelerator, accelerator.prepare(gpt()))
+
+
+@needs("accelerate")
+def test_accelerates_own_hook_is_named(pool):
+    pool.run(with_accelerates_own_hook)
 
 
 def unwrapped():

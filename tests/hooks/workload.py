@@ -5,12 +5,14 @@ import gc
 import os
 import statistics
 import threading
+import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.fsdp
 from torch import nn
 
 from ecasq_comm.exchange import Reducer
@@ -25,6 +27,26 @@ def needs(*packages):
     """Skips without these, which only the ranks import."""
     missing = [package for package in packages if not find_spec(package)]
     return pytest.mark.skipif(bool(missing), reason=f"needs {missing}")
+
+
+# Older releases of torch lack FSDP2, or the way into it.
+fully_shard = getattr(torch.distributed.fsdp, "fully_shard", None)
+needs_fsdp2 = pytest.mark.skipif(
+    not hasattr(getattr(torch.distributed.fsdp, "FSDPModule", None), "set_custom_reduce_scatter"),
+    reason="needs FSDP2 with a custom reduce-scatter",
+)
+
+
+def no_bypass(function):
+    """Makes an error of any warning that ecasq gives during `function`."""
+
+    @functools.wraps(function)
+    def strictly(*args, **kwargs):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "ecasq")
+            return function(*args, **kwargs)
+
+    return strictly
 
 
 @functools.cache

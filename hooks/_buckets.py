@@ -1,0 +1,168 @@
+"""The DDP models behind one state: how each gets the hook, and how its buckets are reduced."""
+
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.futures import Future
+from torch.nn.parallel import DistributedDataParallel
+
+from ecasq_comm.exchange import Reducer
+
+from . import _copies
+from ._common import instances, refuse_weight_bits
+from ._steps import Steps
+from ._watch import Watch, watch
+
+_ADVICE = (
+    "Call the wrapped model, not its .module, and register each DDP that you build. DDP leaves "
+    "out parameters that were frozen, ignored, delayed or missing when it was built."
+)
+
+
+class _Model:
+    """What the hook knows of one DDP model."""
+
+    def __init__(self, names: dict[int, str | None], watch: Watch) -> None:
+        self.names = names  # the copy name of each parameter, by its id
+        self.watch = watch
+        self.group: Callable[[], dist.ProcessGroup | None] = lambda: None  # None: the state's
+
+
+class HookedModels:
+    """Takes the state as an argument, so that the state can hold it without a cycle."""
+
+    def __init__(self, hook: Callable[..., Future[Tensor]]) -> None:
+        self.steps = Steps()
+        self._hook = hook
+        self._models: weakref.WeakKeyDictionary[nn.Module, _Model] = weakref.WeakKeyDictionary()
+        self._unknown = _Model({}, Watch(_ADVICE))
+        self._own_group: dist.ProcessGroup | None = None  # what `attach` gave the state
+
+    def __contains__(self, ddp: nn.Module) -> bool:
+        return ddp in self._models
+
+    def attach(
+        self, state: Reducer, ddp: DistributedDataParallel, root: nn.Module | None = None
+    ) -> None:
+        """Give `ddp` the hook. `root` is the model, if `replicate` made `ddp` of its parameters."""
+        check(ddp)
+        ddp.register_comm_hook(state, self._hook)
+        named_by_user = state.group is not self._own_group
+        if not named_by_user:
+            state.group = self._own_group = ddp.process_group
+        model = self._study(ddp, state.group, root)
+        if not named_by_user:
+            wrapper: Any = weakref.proxy(ddp)
+            model.group = lambda: wrapper.process_group
+
+    def reduce(
+        self,
+        state: Reducer,
+        flat: Tensor,
+        parameters: Sequence[Tensor],
+        bucket: Hashable,
+        last: bool,
+    ) -> Future[Tensor]:
+        """Start the mean of a bucket, which holds the gradients of `parameters`."""
+        model = self._find(parameters) or self._discover(state, parameters)
+        self.steps.arrive(state, model, bucket)
+        model.watch.passed(parameters)
+        # `bucket.gradients()` misreports channels_last and complex parameters, which count twice.
+        spans = _copies.spans_of([p.numel() * (1 + p.is_complex()) for p in parameters])
+        names = [model.names.get(id(parameter)) for parameter in parameters]
+        future = _copies.mean(state, flat, spans, names, model.group())
+        if last:
+            self.steps.finish(state, model)
+        return future
+
+    def _find(self, parameters: Sequence[Tensor]) -> _Model | None:
+        # The newest first, since a model may have been wrapped again.
+        models = reversed([self._unknown, *self._models.values()])
+        return next((m for m in models if all(id(p) in m.names for p in parameters[:1])), None)
+
+    def _discover(self, state: Reducer, parameters: Sequence[Tensor]) -> _Model:
+        """After `register_comm_hook(state, ecasq_hook)`: a bucket does not name its model."""
+        refuse_weight_bits(state.config, "DDP")
+        for ddp in instances(DistributedDataParallel):
+            if ddp not in self and any(s is state for _, s in vars(ddp).get("_comm_hooks", ())):
+                if state.group is None and ddp.process_group.size() < dist.get_world_size():
+                    warnings.warn(
+                        "ecasq: the model has a subgroup, but the state reduces over all ranks. "
+                        "Pass the group to ECASQState, or use register(model).",
+                        RuntimeWarning,
+                        stacklevel=1,
+                    )
+                self._study(ddp, state.group or dist.group.WORLD)
+        if model := self._find(parameters):
+            return model
+        # Another hook calls ours, with a state of its own.
+        self._unknown.names |= dict.fromkeys(map(id, parameters))
+        return self._unknown
+
+    def _study(
+        self, ddp: DistributedDataParallel, group: Any, root: nn.Module | None = None
+    ) -> _Model:
+        # DDP turns each DTensor into a plain parameter that keeps its spec, and hides it from
+        # the module from the first forward pass on.
+        names = {id(parameter): name for name, parameter in ddp.module.named_parameters()}
+        weights = [
+            _copies.Weight(
+                names.get(id(p), str(index)), p, _copies.count_pieces(getattr(p, "_st_info", None))
+            )
+            for index, p in enumerate(ddp._module_parameters)
+        ]
+        copies = _copies.find_copies(weights, group.size(), getattr(ddp, "device_mesh", None))
+        ids = [id(weight.parameter) for weight in weights]
+        watched = ddp.module if root is None else root
+        model = _Model(dict(zip(ids, copies, strict=True)), watch(watched, _ADVICE))
+        vars(ddp)["_ecasq_stowaway"] = _Stowaway(ddp.module)
+        self._models[ddp] = model
+        self.steps.join(model)
+        return model
+
+
+def check(ddp: DistributedDataParallel) -> None:
+    """DDP takes one hook, and its own error does not say who took it."""
+    if getattr(ddp, "mixed_precision", None) is not None:
+        raise RuntimeError(
+            "DDP's mixed_precision argument has taken the model's one communication hook. Drop "
+            "it and use torch.autocast, or FSDP2 with a MixedPrecisionPolicy."
+        )
+    if ddp._delay_all_reduce_all_params:
+        raise RuntimeError(
+            "delay_all_reduce_named_params holds every parameter, so DDP calls no communication "
+            "hook. Drop that argument."
+        )
+    # Not `_comm_hooks`, which misses the built-in hooks, and in a copy lists some that are gone.
+    if name := ddp._get_ddp_logging_data().get("comm_hook"):  # type: ignore[no-untyped-call]
+        raise hook_conflict(name)
+
+
+def hook_conflict(name: str) -> RuntimeError:
+    if name.endswith("ecasq_hook"):
+        return RuntimeError("the gradients of this model are already compressed: register it once")
+    return RuntimeError(
+        f"the model already has the communication hook {name}, and takes only one. ecasq replaces "
+        "it, so remove what set it: a call of register_comm_hook, comm_hook in Accelerate's "
+        "DistributedDataParallelKwargs, or ddp_comm_hook in Lightning's DDPStrategy."
+    )
+
+
+class _Stowaway:
+    """Travels with a DDP model. A copy of that calls no hook, so this has the copy watched."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _watch_copy, (self._module,)
+
+
+def _watch_copy(module: nn.Module) -> _Stowaway:
+    """Pickled models name this function, so it must stay where it is."""
+    watch(module, "A DDP model that was copied or unpickled has no hook: register the copy.")
+    return _Stowaway(module)
