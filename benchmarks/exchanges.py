@@ -62,16 +62,13 @@ class Counting(Codec):
 
     def encode(self, x, layout, *rest):
         self.encoded += layout.numel
-        return not self.dry and super().encode(x, layout, *rest)
+        if not self.dry:
+            super().encode(x, layout, *rest)
 
-    def add(self, frame, layout, *rest):
-        self.decodes.append((1, layout.numel))
-        super().add(frame, layout, *rest)
-
-    def decode(self, frames, layout, out, weight=1.0):
+    def decode(self, frames, layout, out, weight=1.0, kept=None):
         self.decodes.append((len(frames), layout.numel))
         if not self.dry:
-            super().decode(frames, layout, out, weight)
+            super().decode(frames, layout, out, weight, kept=kept)
 
     def work(self) -> list[float]:
         decoded = sum(frames * numel for frames, numel in self.decodes)

@@ -12,12 +12,11 @@ from typing import Any, TypeVar
 
 from . import backends
 from ._config_file import read_document
-from .backends.margins import MAX_BITS, MIN_BITS
+from .backends.margins import CODERS, MAX_BITS, MIN_BITS
 
 __all__ = ["Config", "load_config"]
 
 EXCHANGES = ("auto", "all_gather", "two_hop", "hierarchical")
-CODERS = ("auto", "rice", "rans")
 SECTION = "ecasq"
 
 # Takes a value as a file or a caller spelt it and returns it clean. Its ValueError completes

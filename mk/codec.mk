@@ -2,7 +2,7 @@ RUNS ?= 10000000
 
 .PHONY: bench-codec bench-quality fuzz
 
-bench-codec: $(EXTRAS) ## the codec's speed beside a copy, an fp16 cast, EDEN and htscodecs
+bench-codec: $(EXTRAS) ## the codec's speed beside a copy, a bf16 cast, EDEN and htscodecs
 	$(PYTHON) -m pip install -q --no-deps srrcomp
 	$(PYTHON) -m benchmarks.codec $(ARGS)
 

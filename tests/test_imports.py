@@ -1,4 +1,4 @@
-"""Imports point one way: hooks -> exchange -> codec -> solver -> backends."""
+"""Imports point one way: hooks -> exchange -> codec -> solver -> backends -> format."""
 
 import ast
 import subprocess
@@ -8,8 +8,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 # A layer may import itself and those after it. The command line stands beside the hooks.
-LAYERS = ["hooks", "cli", "exchange", "config", "_config_file", "codec", "solver", "backends"]
+LAYERS = ["hooks", "cli", "exchange", "config", "_config_file"]
+LAYERS += ["codec", "solver", "backends", "format"]
 FRAMEWORKS = {"accelerate", "deepspeed", "lightning", "pytorch_lightning", "transformers"}
+FRAMEWORKS |= {"torchft"}
 
 
 def imports():

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -11,7 +12,7 @@ from ecasq_comm.backends.cpu._codec import instruction_sets
 from .. import peak
 from ..gradients import MODELS, buckets
 from .clock import Job, race
-from .jobs import RIVALS, Setting, codec_jobs, copy, stage_jobs
+from .jobs import RIVALS, Setting, codec_jobs, copy, one_frame
 
 Cases = dict[str, tuple[torch.Tensor, Setting]]
 SETS = instruction_sets()
@@ -35,18 +36,21 @@ def compare(title: str, cases: Cases, seconds: float) -> None:
         for job_name, job in {"copy": copy(x), **codec_jobs(x, setting)}.items():
             jobs[f"{name}/{job_name}"] = job
     times = race(jobs, seconds)
-    row = table(title, "Encode", "Decode and add", "Nothing cached", "Encode + decode, ns a value")
-    for name, (x, _) in cases.items():
-        unit, encode, both, cold = (
-            times[f"{name}/{j}"] for j in ("copy", "encode", "decode", "cold")
-        )
-        row(name, encode / unit, both / 2 / unit, cold / unit, (encode + both / 2) * 1e9 / len(x))
+    row = table(title, "Encode", "Decode and add", "Both", "Nothing cached", "A copy, ms")
+    for name in cases:
+        unit = times[f"{name}/copy"]
+        encode, decode, cold = (times[f"{name}/{j}"] / unit for j in ("encode", "decode", "cold"))
+        row(name, encode, decode, encode + decode, cold, 1e3 * unit)
+
+
+def coders(x: torch.Tensor, seconds: float) -> None:
+    budgets = {"rice": (2, 4, 8), "rans": (1, 2, 4)}
+    settings = [replace(TUNED, coder=coder, bits=b) for coder in budgets for b in budgets[coder]]
+    compare("Coder", {f"{s.coder}, {s.bits} bits": (x, s) for s in settings}, seconds)
 
 
 def sets(x: torch.Tensor, seconds: float) -> None:
-    budgets = {name: (4,) if name == "portable" else (2, 4, 8) for name in SETS}
-    cases = {f"{s}, {b} bits": (x, Setting(s, b)) for s in SETS for b in budgets[s]}
-    compare("Instruction set", cases, seconds)
+    compare("Instruction set", {name: (x, Setting(name)) for name in SETS}, seconds)
 
 
 def dtypes(x: torch.Tensor, seconds: float) -> None:
@@ -77,30 +81,23 @@ def backends(x: torch.Tensor, seconds: float) -> None:
     compare("Back end, 1 MiB", cases, seconds)
 
 
-def stages(x: torch.Tensor, seconds: float) -> None:
-    times = race({"A plain copy": copy(x), **stage_jobs(x, TUNED)}, seconds)
-    row = table("Stage", "Copies", "ns a value")
-    for name, time in times.items():
-        row(name, time / times["A plain copy"], time * 1e9 / len(x))
-
-
 def rivals(x: torch.Tensor, seconds: float) -> None:
-    ours, pairs = codec_jobs(x, TUNED), {}
-    for name, make in RIVALS.items():
+    ours = {"ECASQ, 4 bits": partial(one_frame, setting=TUNED)}
+    pairs = {}
+    for name, make in (ours | RIVALS).items():
         try:
             pairs[name] = make(x)
         except ImportError as reason:
             print(f"\nLeaving out {name}: {reason}")
     jobs = {f"{name}/{way}": job for name, pair in pairs.items() for way, job in enumerate(pair)}
-    times = race({"copy": copy(x), "0": ours["encode"], "1": ours["decode"], **jobs}, seconds)
+    times = race({"copy": copy(x), **jobs}, seconds)
     row, unit = table("Method", "Encode", "Decode"), times["copy"]
-    row("ECASQ, 4 bits", times["0"] / unit, times["1"] / 2 / unit)
     for name in pairs:
         row(name, times[f"{name}/0"] / unit, times[f"{name}/1"] / unit)
 
 
 def main() -> None:
-    parts = sets, stages, dtypes, sizes, growth, threads, backends, rivals
+    parts = coders, sets, dtypes, sizes, growth, threads, backends, rivals
     tables = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))

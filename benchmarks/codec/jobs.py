@@ -1,4 +1,4 @@
-"""What is timed: the codec's stages, and the rivals."""
+"""What is timed: the codec, and the rivals."""
 
 import ctypes
 import ctypes.util
@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import torch
 
 from ecasq_comm import compress, decompress
-from ecasq_comm.backends.cpu.backend import CpuBackend
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, rate
+from ecasq_comm.codec import Codec, Draw, Layout, Memory
 
 from .clock import Job
 
@@ -22,6 +21,7 @@ class Setting:
     bits: float = 4
     threads: int = 1
     backend: str = "cpu"
+    coder: str = "auto"
 
     def enter(self) -> None:
         os.environ["ECASQ_ISA"] = self.instruction_set
@@ -37,47 +37,40 @@ def copy(x: torch.Tensor) -> Job:
 
 
 def codec_jobs(x: torch.Tensor, setting: Setting) -> dict[str, Job]:
-    """`encode` and `decode` are steady steps; `decode` sums two frames. `cold` caches nothing."""
+    """A steady step of one of two ranks, in this order, and `cold`, which caches nothing.
+
+    `fill` stands for the backward pass. `decode` adds the other rank's frame to this rank's own
+    term, and so writes the mean.
+    """
     setting.enter()
-    codec, layout, memory = Codec(setting.bits, setting.backend), Layout.of([len(x)]), Memory.new()
+    bits, backend, coder = setting.bits, setting.backend, setting.coder
+    codec, layout, memory = Codec(bits, backend, coder=coder), Layout.of([len(x)]), Memory.new()
     frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8)
-    out, calls = torch.empty_like(x), itertools.count()
+    bucket, draws = torch.empty_like(x), (Draw(0, call) for call in itertools.count())
     codec.encode(x, layout, Draw(0, 0, rank=1), memory, frames[1])
     jobs: dict[str, Job] = {
-        "encode": lambda: codec.encode(x, layout, Draw(0, next(calls)), memory, frames[0]),
-        "decode": lambda: codec.decode(frames, layout, out, 0.5),
-        "cold": lambda: decompress(compress(x, setting.bits, 0, setting.backend), setting.backend),
+        "fill": lambda: bucket.copy_(x),
+        "encode": lambda: codec.encode(bucket, layout, next(draws), memory, frames[0], keep=True),
+        "decode": lambda: codec.decode(frames, layout, bucket, 0.5, kept=0),
+        "cold": lambda: decompress(compress(x, bits, 0, backend, coder), backend),
     }
     return {name: setting.applied(job) for name, job in jobs.items()}
 
 
-def stage_jobs(x: torch.Tensor, setting: Setting) -> dict[str, Job]:
-    """The stages of a steady encode, which must run in this order, and the checksum."""
+def one_frame(x: torch.Tensor, setting: Setting) -> tuple[Job, Job]:
+    """A steady encode that leaves `x` as it is, and the decoding of that frame alone."""
     setting.enter()
-    backend, layout, draw = CpuBackend(), Layout.of([len(x)]), Draw(0, 0)
-    frame = torch.empty(Codec(setting.bits).frame_size(layout), dtype=torch.uint8)
-    policy = rate.policy_for(setting.bits, len(frame), layout.blocks, True, True)
-    classes, budget = backend.survey(x, layout, policy, draw.key), 8 * len(frame)
-
-    def search(start: int) -> tuple[int, rate.Ladder]:
-        ladder = rate.Ladder(backend, classes, policy, layout.blocks)
-        rung = ladder.search(budget, start)
-        assert rung is not None
-        return rung, ladder
-
-    rung, ladder = search(0)
-    plan = ladder.plan(rung, budget)
-    jobs: dict[str, Job] = {
-        "Scales, classes and histograms": lambda: backend.survey(x, layout, policy, draw.key),
-        "Levels and tables, from the cached λ": lambda: search(rung),
-        "Rounding and rANS": lambda: backend.write(plan, draw.noise, frame),
-        "Checksum (`compress` only)": lambda: backend.checksum(frame.view(torch.int32)),
-    }
-    return {name: setting.applied(job) for name, job in jobs.items()}
+    codec, layout = Codec(setting.bits, coder=setting.coder), Layout.of([len(x)])
+    frames, memory = torch.empty(1, codec.frame_size(layout), dtype=torch.uint8), Memory.new()
+    out = torch.empty_like(x)
+    return (
+        setting.applied(lambda: codec.encode(x, layout, Draw(0, 0), memory, frames[0])),
+        setting.applied(lambda: codec.decode(frames, layout, out)),
+    )
 
 
 def cast(x: torch.Tensor) -> tuple[Job, Job]:
-    half, out = x.half(), torch.empty_like(x)
+    half, out = x.bfloat16(), torch.empty_like(x)
     return lambda: half.copy_(x), lambda: out.copy_(half)
 
 
@@ -114,7 +107,7 @@ def htscodecs(x: torch.Tensor) -> tuple[Job, Job]:
 
 
 RIVALS: dict[str, Callable[[torch.Tensor], tuple[Job, Job]]] = {
-    "fp16 cast": cast,
+    "bf16 cast": cast,
     "htscodecs, coder alone": htscodecs,
     "EDEN (`srrcomp`), 4 bits": eden,
 }

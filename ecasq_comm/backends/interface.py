@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, wraps
-from typing import ParamSpec, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple, ParamSpec, Protocol, TypeVar, runtime_checkable
 
 import torch
 
-from .wire import BLOCK, Noise
+from ..format.base import BLOCK, Noise
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -22,6 +22,8 @@ class Blocks:
     lengths: torch.Tensor  # int32
     numel: int  # values in all blocks
     extent: int  # the least length of a tensor that holds them
+    fingerprint: int
+    share: "Share | None" = None
 
     @property
     def blocks(self) -> int:
@@ -35,7 +37,7 @@ class Blocks:
     @cached_property
     def compact(self) -> "Blocks":
         """The same blocks, laid end to end."""
-        return Blocks(self.offsets, self.lengths, self.numel, self.numel)
+        return Blocks(self.offsets, self.lengths, self.numel, self.numel, self.fingerprint)
 
     def positions(self) -> torch.Tensor:
         """The index of every value, in block order."""
@@ -44,16 +46,29 @@ class Blocks:
         )
         return shifts + torch.arange(self.numel, device=shifts.device)
 
-    def spans(self) -> list[slice]:
-        """The blocks, with neighbours joined. Far smaller than `positions`; for the host only."""
-        starts, ends = self.starts, self.starts + self.lengths
-        firsts, lasts = starts != ends.roll(1), ends != starts.roll(-1)
-        firsts[:1] = lasts[-1:] = True
-        return list(map(slice, starts[firsts].tolist(), ends[lasts].tolist()))
-
     def filled(self) -> torch.Tensor:
         """bool[blocks, BLOCK]: which places of each block hold a value."""
         return torch.arange(BLOCK, device=self.lengths.device) < self.lengths[:, None]
+
+
+class Share(NamedTuple):
+    """Says of some blocks that they are one of several parts of a bucket, all alike."""
+
+    whole: Blocks
+    parts: int
+    members: torch.Tensor  # int32, on the host: which of the whole's blocks they are
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Frames that lie in one buffer, and that a device codes with one set of launches."""
+
+    layouts: Sequence[Blocks]  # none is empty
+    offsets: Sequence[int]  # bytes, in multiples of 4
+    sizes: Sequence[int]
+
+    def frames(self, buffer: torch.Tensor) -> list[torch.Tensor]:
+        return [buffer[at : at + size] for at, size in zip(self.offsets, self.sizes, strict=True)]
 
 
 def on_host(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -72,10 +87,10 @@ def on_host(function: Callable[_P, _R]) -> Callable[_P, _R]:
 class Total(IntEnum):
     """Indices into a frame's running sums."""
 
-    ERROR = 0  # expected squared error, given the values and the levels
+    ERROR = 0  # squared error, as it is or as it is expected to be
     ENERGY = 1  # squared norm of the values
-    SOLVES = 2  # searches for λ: frames that had no cached bracket, or whose bracket failed
-    OVERRUNS = 3  # codings that came out longer than the frame and were done again
+    SOLVES = 2  # searches for λ: buckets that had no cached λ, or one that was far off
+    OVERRUNS = 3  # codings that came out longer than their room and were done again
 
 
 # The sums above saturate their scale here, so that fp64 values near 1e308 leave them finite.
@@ -83,47 +98,71 @@ STATS_EXPONENT = 450
 
 
 @dataclass(frozen=True)
-class Policy:
-    """How a frame is to be coded. All of it follows from the options and the layout."""
+class Options:
+    """The codec's options, with the coder chosen."""
 
-    lanes: int
-    max_classes: int  # the loudest exponents get a class; quieter blocks join the quietest class
-    cap: int  # quiet classes go no coarser than this rung, unless the loudest class does
+    bits: float
+    coder: str
+    refine: bool
+    time_share: bool
+    uneven: bool  # False keeps every class on even levels, to measure what the solver gains
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How a bucket is to be coded. All of it follows from the options and the layout."""
+
+    coder: str
+    lanes: int  # blocks count as padded to whole rows of so many values
+    max_classes: int  # the loudest get a class; quieter blocks join the quietest class
+    cap: int  # quiet classes take no larger step index, unless the loudest class does
     first_guess: float  # where a search starts, in the units of the cached λ
-    packed: bool  # too small for tables to pay
+    table_copies: float  # how often a table is sent, for each time that the surveyed values are
     refine: bool
     time_share: bool
 
 
 @dataclass(frozen=True)
 class Classes:
-    """The scale classes of one frame, loudest first."""
+    """Blocks of one scale, which all have or all lack an exact zero. The loudest come first."""
 
     exponents: Sequence[int]
     blocks: Sequence[int]
     symbols: Sequence[int]  # values to code, with each block padded to whole rows of lanes
     samples: Sequence[int]  # how many of those the histogram has seen
     means: Sequence[float]  # their mean magnitude, in units of the scale
+    peaks: Sequence[float]  # the largest magnitude, likewise
     finite: bool  # no block holds inf or NaN
+
+
+class Freedom(IntEnum):
+    """What the levels of a class may be."""
+
+    UNDITHERED = 0  # even, and without dither
+    EVEN = 1
+    ANY = 2
+
+
+Setting = tuple[int, Freedom]  # of a class: a step index relative to its scale, and its freedom
 
 
 @dataclass(frozen=True)
 class Prices:
-    """Predicted bits of each class."""
+    """What each class is predicted to take, with the best levels that its setting allows."""
 
-    payload: Sequence[int]
-    table: Sequence[int]
+    bits: Sequence[float]  # for each symbol
+    tables: Sequence[int]  # bits of its table
+    uneven: Sequence[bool]
 
 
 @dataclass(frozen=True)
 class Plan:
-    coarse: Sequence[int]  # a rung for each class
-    fine: Sequence[int]  # equal to `coarse` where a class is not time-shared
-    weight: int  # of 65,536: the share of a time-shared class's blocks on the fine table
-    chunk_blocks: int
-    # Unless 0, a back end may replace the values by this many times what they decode to. It does so
-    # only on scales where a sum of two frames is the same in either order.
-    keep: float = 0.0
+    coarse: Sequence[Setting]  # for each class
+    fine: Sequence[Setting]  # equal to `coarse` where a class is not time-shared
+    weight: int  # of 65,536: the share of the blocks that take the finer step
+    # For blocks that the survey has not seen: the absolute step index, and the cap in force.
+    step: int
+    cap: int
 
 
 @dataclass(frozen=True)
@@ -131,34 +170,82 @@ class Written:
     size: int  # bytes needed; if the frame is shorter, it now holds nothing of use
     error: float
     energy: float
-    kept: bool = False
+    overruns: int = 0  # that the coder has put right itself
+
+
+class Survey(Protocol):
+    """The histograms of one bucket, and the levels that have been solved for them."""
+
+    @property
+    def classes(self) -> Classes: ...
+
+    def price(self, settings: Sequence[Setting]) -> Prices:
+        """Solve each class at its setting."""
+
+    def census(self, members: torch.Tensor) -> tuple[Sequence[int], Sequence[int]]:
+        """The blocks and the symbols that each class has among some of the surveyed blocks."""
+
+    def write_rans(
+        self,
+        part: Blocks,
+        members: torch.Tensor,
+        plan: Plan,
+        chunk_blocks: int,
+        key: int,
+        noise: Noise,
+        frame: torch.Tensor,
+    ) -> Written:
+        """Round and code `part`, which is `members` of the surveyed blocks."""
+
+    def write_rice(
+        self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
+    ) -> Written:
+        """Round and code any blocks of the surveyed tensor. The result always fits.
+
+        With `keep`, the values may be replaced by whatever spares `add` the decoding of this frame.
+        """
+
+
+class Sum(NamedTuple):
+    """How frames are added."""
+
+    weight: float
+    saturate: bool  # or else overflow to infinity
+    first: bool = True  # start from zero, and not from what the result holds
 
 
 class HostBackend(Protocol):
-    """Kernels that the codec drives from the host. One frame is encoded at a time."""
+    """Kernels that the codec drives from the host."""
 
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Classes:
-        """Begin a frame: scale and class the blocks, and sample a histogram for each class."""
+    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Survey:
+        """Scale and class the blocks, and sample a histogram for each class."""
 
-    def price(self, rungs: Sequence[int]) -> Prices:
-        """Solve each class at its rung."""
+    def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:
+        """Add a frame of either version to fp32 or fp64 `total`."""
 
-    def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
-        """Round, entropy-code and lay out the surveyed values."""
-
-    def finish(self) -> None:
-        """Let go of the surveyed values."""
-
-    def add(
-        self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
+    def add_rice(
+        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, kept: int | None
     ) -> None:
-        """Add `weight` times a coded frame to fp32 or fp64 `total`, or to zero if `first`."""
+        """Add rows of frames in one pass. `out` may have 16 bits if the sum starts from zero.
 
-    def narrow(self, total: torch.Tensor, blocks: Blocks, noise: Noise, out: torch.Tensor) -> None:
+        `kept` is the row, if any, that was written from `out` with `keep`.
+        """
+
+    def downcast(
+        self, total: torch.Tensor, blocks: Blocks, key: int, saturate: bool, out: torch.Tensor
+    ) -> None:
         """Round compact fp32 `total` without bias into the blocks of fp16 or bf16 `out`."""
 
     def checksum(self, words: torch.Tensor) -> int:
         """Of int32 `words`."""
+
+
+class Job(NamedTuple):
+    """What one frame of a batch is encoded with."""
+
+    key: int
+    noise: Noise
+    rate: torch.Tensor  # its bucket's cached λ, which the encoder updates
 
 
 @runtime_checkable
@@ -168,17 +255,18 @@ class DeviceBackend(Protocol):
     def encode(
         self,
         x: torch.Tensor,
-        blocks: Blocks,
-        policy: Policy,
-        key: int,
-        noise: Noise,
-        rate: torch.Tensor,
+        batch: Batch,
+        options: Options,
+        jobs: Sequence[Job],
         totals: torch.Tensor,
-        frame: torch.Tensor,
+        buffer: torch.Tensor,
     ) -> None:
-        """Fill `frame`, and update the cached λ in `rate` and the sums in `totals`."""
+        """Fill the batch's frames in `buffer`, and add to the running sums in `totals`."""
 
     def decode(
-        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, weight: float, check: bool
+        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, check: bool
     ) -> None:
-        """Write the weighted sum of `frames`. With `check`, wait, and raise if one is damaged."""
+        """Write the sum of the rows of `frames`. With `check`, wait, and raise at a bad one."""
+
+    def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
+        """Write each frame of the batch into its own blocks."""

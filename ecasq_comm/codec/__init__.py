@@ -1,10 +1,22 @@
 """Tensors to frames and back. Only `compress` and `decompress` are public."""
 
-from ..backends.interface import Total
-from ..backends.wire import FORMAT_VERSION
+from ..backends.interface import Batch, Total
+from ..format.base import FORMAT_VERSION
 from .core import Codec, Memory
 from .draw import Draw
-from .envelope import compress, decompress
+from .host import Solutions
 from .layout import Layout
+from .tensors import compress, decompress
 
-__all__ = ["FORMAT_VERSION", "Codec", "Draw", "Layout", "Memory", "Total", "compress", "decompress"]
+__all__ = [
+    "FORMAT_VERSION",
+    "Batch",
+    "Codec",
+    "Draw",
+    "Layout",
+    "Memory",
+    "Solutions",
+    "Total",
+    "compress",
+    "decompress",
+]

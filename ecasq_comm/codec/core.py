@@ -1,6 +1,7 @@
-"""The codec that the exchanges use: blocks of a flat tensor to a frame of fixed size, and back."""
+"""The codec that the exchanges use: blocks of a flat tensor to frames of fixed size, and back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,20 +9,18 @@ from typing import Any
 import torch
 
 from .. import backends
-from ..backends.interface import Blocks, DeviceBackend, Total
-from ..backends.margins import MAX_BITS, MIN_BITS
-from ..backends.wire import DTYPES, HEADER_BYTES
+from ..backends.interface import Batch, Blocks, DeviceBackend, Job, Options, Sum, Total
+from ..backends.margins import CODERS, MAX_BITS, MIN_BITS, RICE_FROM
+from ..format.base import DTYPES, LEAST_BYTES
+from ..format.envelope import budget_bytes
+from ..format.sums import is_mean
 from .draw import Draw
-from .host import HostDriver
-from .rate import policy_for
-
-MAX_VALUES = 2**31 - 1  # in one frame, whose offsets are 32 bits wide
-TINY, ALLOWANCE = 2048, 64  # a frame of up to TINY values gets ALLOWANCE bytes over its budget
+from .host import HostDriver, Solutions
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What a recurring frame keeps between steps. It stays on the frame's device."""
+    """What a recurring bucket keeps between steps. It stays on the bucket's device."""
 
     rate: torch.Tensor  # the cached λ, or NaN; it shortens the search and does not steer it
     totals: torch.Tensor  # running sums, indexed by `Total`
@@ -35,12 +34,6 @@ class Memory:
 
     def forget(self) -> None:
         self.rate.fill_(math.nan)
-
-
-def budget_bytes(numel: int, bits: float) -> int:
-    if numel > MAX_VALUES:
-        raise ValueError(f"a frame holds at most {MAX_VALUES:,} values, got {numel:,}: split them")
-    return (int(bits * numel / 8) + ALLOWANCE * (numel <= TINY)) // 4 * 4
 
 
 def check_bits(bits: object) -> float:
@@ -59,17 +52,33 @@ class Codec:
     """Holds scratch memory, so one thread uses it at a time."""
 
     def __init__(
-        self, bits: float, backend: str = "auto", refine: bool = True, time_share: bool = True
+        self,
+        bits: float,
+        backend: str = "auto",
+        refine: bool = True,
+        time_share: bool = True,
+        coder: str = "auto",
+        uneven: bool = True,
     ) -> None:
         backends.check_name(backend)
-        self.bits = check_bits(bits)
-        self.backend = backend
-        self.refine = refine
-        self.time_share = time_share
+        if coder not in CODERS:
+            raise ValueError(f"coder must be one of {', '.join(CODERS)}, got {coder!r}")
+        self.bits, self.backend = check_bits(bits), backend
+        if coder == "auto":
+            coder = "rice" if self.bits >= RICE_FROM else "rans"
+        self.options = Options(self.bits, coder, refine, time_share, uneven)
         self._drivers: dict[torch.device, DeviceBackend | HostDriver] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Codec, (self.bits, self.backend, self.refine, self.time_share)
+        ours = self.options
+        return Codec, (
+            ours.bits,
+            self.backend,
+            ours.refine,
+            ours.time_share,
+            ours.coder,
+            ours.uneven,
+        )
 
     def frame_size(self, layout: Blocks) -> int:
         return budget_bytes(layout.numel, self.bits) if layout.numel else 0
@@ -81,31 +90,41 @@ class Codec:
         draw: Draw,
         memory: Memory,
         frame: torch.Tensor,
-        keep: float = 0.0,
-    ) -> bool:
-        """Fill all of `frame`, whose length is the budget.
+        solutions: Solutions | None = None,
+        keep: bool = False,
+    ) -> None:
+        """Fill all of `frame`, whose length is the budget. See `encode_batch`."""
+        if layout.numel:
+            batch = Batch([layout], [0], [len(frame)])
+            self.encode_batch(x, batch, [draw], [memory], frame, solutions, keep)
 
-        For a sum of two frames, pass their weight as `keep`, which allows `x` to be overwritten. If
-        the result is True, `x` holds this frame's term, and `add` of the other frame gives the bits
-        that `decode` of both would, for half the work.
+    def encode_batch(
+        self,
+        x: torch.Tensor,
+        batch: Batch,
+        draws: Sequence[Draw],
+        memories: Sequence[Memory],
+        buffer: torch.Tensor,
+        solutions: Solutions | None = None,
+        keep: bool = False,
+    ) -> None:
+        """Fill the batch's frames. All add to the running sums of the first of `memories`.
+
+        Pass one dict as `solutions` with all parts of a bucket, and the host solves the bucket once
+        for all of them. Its values must then be in place before the first part is encoded.
+
+        With `keep`, the encoded blocks of `x` are given up to the codec: they hold nothing of use
+        until `decode` is told which of its frames was `kept` in them, and spares decoding that one.
         """
-        if not layout.numel:
-            return False
-        _check(x, layout, frame)
-        policy = policy_for(self.bits, frame.shape[0], layout.blocks, self.refine, self.time_share)
+        for layout, size in zip(batch.layouts, batch.sizes, strict=True):
+            _check(x, layout, buffer, size)
         driver = self.driver(x.device)
-        job = x.detach(), layout, policy, draw.key, draw.noise, memory.rate, memory.totals, frame
+        jobs = [Job(d.key, d.noise, m.rate) for d, m in zip(draws, memories, strict=True)]
+        work = x.detach(), batch, self.options, jobs, memories[0].totals, buffer
         if isinstance(driver, HostDriver):
-            return driver.encode(*job, keep)
-        driver.encode(*job)
-        return False
-
-    def add(self, frame: torch.Tensor, layout: Blocks, kept: torch.Tensor, weight: float) -> None:
-        """Complete the sum that `encode` began in `kept`."""
-        _check(kept, layout, frame)
-        driver = self.driver(kept.device)
-        assert isinstance(driver, HostDriver), "only a host back end keeps its term"
-        driver.add(frame, layout, kept.detach(), weight, False)
+            driver.encode(*work, solutions, keep)
+        else:
+            driver.encode(*work)
 
     def decode(
         self,
@@ -114,14 +133,27 @@ class Codec:
         out: torch.Tensor,
         weight: float = 1.0,
         check: bool = False,
+        kept: int | None = None,
     ) -> None:
         """Write `weight` times the sum of the rows of `frames`, taken in order, into `out`.
 
+        A mean saturates at the largest number of the dtype, and a larger sum overflows to infinity.
         A GPU reports a frame that does not decode only with `check`, as the host must wait for it.
         """
-        if layout.numel:
-            _check(out, layout, frames)
-            self.driver(out.device).decode(frames, layout, out.detach(), weight, check)
+        if not layout.numel:
+            return
+        _check(out, layout, frames, frames.shape[-1])
+        driver, how = self.driver(out.device), Sum(weight, is_mean(weight, frames.shape[0]))
+        if isinstance(driver, HostDriver):
+            driver.decode(frames, layout, out.detach(), how, kept)
+        else:
+            driver.decode(frames, layout, out.detach(), how, check)
+
+    def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
+        """Write each frame of the batch into its own blocks of `out`."""
+        for layout, size in zip(batch.layouts, batch.sizes, strict=True):
+            _check(out, layout, buffer, size)
+        self.driver(out.device).decode_batch(buffer, batch, out.detach())
 
     def driver(self, device: torch.device) -> DeviceBackend | HostDriver:
         if device not in self._drivers:
@@ -131,13 +163,12 @@ class Codec:
         return self._drivers[device]
 
 
-def _check(flat: torch.Tensor, layout: Blocks, frames: torch.Tensor) -> None:
+def _check(flat: torch.Tensor, layout: Blocks, frames: torch.Tensor, size: int) -> None:
     check_dtype(flat.dtype)
     if flat.dim() != 1 or not flat.is_contiguous() or flat.shape[0] < layout.extent:
         raise ValueError(
             f"expected a flat, contiguous tensor of at least {layout.extent} values, "
             f"got shape {tuple(flat.shape)} and strides {flat.stride()}"
         )
-    size = frames.shape[-1]
-    if frames.dtype != torch.uint8 or frames.stride(-1) != 1 or size % 4 or size <= HEADER_BYTES:
+    if frames.dtype != torch.uint8 or frames.stride(-1) != 1 or size % 4 or size < LEAST_BYTES:
         raise ValueError(f"{frames.dtype} of shape {tuple(frames.shape)} cannot hold frames")

@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 from hashlib import blake2b
 
-from ..backends.wire import Noise
+from ..format.base import Noise
 
 
 @dataclass(frozen=True)

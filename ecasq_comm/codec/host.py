@@ -1,17 +1,16 @@
-"""Drives a host back end through a frame: survey, search, write, and again if it overran."""
+"""Drives a host back end: which coder writes a frame, and which reader takes it."""
 
-import math
-from dataclasses import replace
+from collections.abc import Sequence
 
 import torch
 
-from ..backends import wire
-from ..backends.interface import Blocks, HostBackend, Policy, Total, Written
-from ..backends.wire import Noise
+from ..backends.interface import Batch, Blocks, HostBackend, Job, Options, Share, Sum, Total
+from ..backends.policy import is_packed
+from ..format.base import Mode, identify
 from . import packed, pages
-from .rate import Ladder
+from .solutions import Solution, solve
 
-ATTEMPTS = 4
+Solutions = dict[Blocks, Solution]  # by whole bucket
 
 
 class HostDriver:
@@ -27,109 +26,85 @@ class HostDriver:
     def encode(
         self,
         x: torch.Tensor,
-        blocks: Blocks,
-        policy: Policy,
-        key: int,
-        noise: Noise,
-        rate: torch.Tensor,
+        batch: Batch,
+        options: Options,
+        jobs: Sequence[Job],
         totals: torch.Tensor,
-        frame: torch.Tensor,
-        keep: float = 0.0,
-    ) -> bool:
-        """Returns whether `x` now holds `keep` times the decoded frame."""
-        if not x.is_cpu:
-            copies = rate.cpu(), totals.cpu(), frame.cpu()
-            self.encode(
-                x[blocks.positions()].cpu(), _compact_copy(blocks), policy, key, noise, *copies
-            )
-            for tensor, copy in zip((rate, totals, frame), copies, strict=True):
-                tensor.copy_(copy)
-            return False
-        sums, written = totals.numpy(), None
-        if not policy.packed:
-            written = self._write_coded(x, blocks, policy, key, noise, rate, totals, frame, keep)
-            self.backend.finish()
-        if written is None:
-            written = packed.write(x, blocks, key, _for_attempt(noise, ATTEMPTS), frame)
-        sums[Total.ERROR] += written.error
-        sums[Total.ENERGY] += written.energy
-        return written.kept
+        buffer: torch.Tensor,
+        solutions: Solutions | None,
+        keep: bool,
+    ) -> None:
+        for part, job, frame in zip(batch.layouts, jobs, batch.frames(buffer), strict=True):
+            if x.is_cpu:
+                self._encode(x, part, options, job, totals, frame, solutions, keep)
+                continue
+            rate, sums, copy = job.rate.cpu(), totals.cpu(), torch.empty_like(frame, device="cpu")
+            values, job_here = x[part.positions()].cpu(), job._replace(rate=rate)
+            self._encode(values, _compact_copy(part), options, job_here, sums, copy, None, False)
+            for tensor, result in ((job.rate, rate), (totals, sums), (frame, copy)):
+                tensor.copy_(result)
 
-    def _write_coded(
+    def _encode(
         self,
         x: torch.Tensor,
-        blocks: Blocks,
-        policy: Policy,
-        key: int,
-        noise: Noise,
-        rate: torch.Tensor,
+        part: Blocks,
+        options: Options,
+        job: Job,
         totals: torch.Tensor,
         frame: torch.Tensor,
-        keep: float,
-    ) -> Written | None:
-        def survey() -> Ladder:
-            classes = self.backend.survey(x, blocks, policy, key)
-            return Ladder(self.backend, classes, policy, blocks.blocks)
-
-        cache, sums, size, ladder = rate.numpy(), totals.numpy(), frame.shape[0], survey()
-        cached = math.isfinite(cache[0])
-        start = round((cache[0] if cached else policy.first_guess) - ladder.average_lift)
-        budget = 8.0 * size
-        for attempt in range(ATTEMPTS):
-            rung = ladder.search(budget, start)
-            if rung is None:
-                break
-            # A frame of zeros, or one with inf or NaN, says nothing of the next one's λ.
-            if attempt == 0 and ladder.classes.blocks and ladder.classes.finite:
-                sums[Total.SOLVES] += not cached or ladder.searched
-                cache[0] = rung + ladder.average_lift
-            plan = replace(ladder.plan(rung, budget), keep=0.0 if attempt else keep)
-            written = self.backend.write(plan, _for_attempt(noise, attempt), frame)
-            if written.size <= size:
-                return written
-            sums[Total.OVERRUNS] += 1
-            budget -= (8 * (written.size - size) + ladder.margin) * 2**attempt
-            start = rung
-            if written.kept:  # the values are gone, but what replaced them has the same mean
-                for span in blocks.spans():
-                    x[span] /= keep
-                sums[Total.ERROR] += written.error
-                ladder = survey()
-        return None
-
-    def add(
-        self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
+        solutions: Solutions | None,
+        keep: bool,
     ) -> None:
-        version, mode = frame.numpy()[:2]
-        if version != wire.FORMAT_VERSION or mode > wire.PACKED_NAN:
-            raise wire.damaged("its header is not valid")
-        add = self.backend.add if mode == wire.CODED else packed.add
-        add(frame, blocks, total, weight, first)
+        size, sums, written = frame.shape[0], totals.numpy(), None
+        if not is_packed(options.coder, size, part):
+            share = part.share
+            if share is None or solutions is None:
+                members = torch.arange(part.blocks, dtype=torch.int32, device="cpu")
+                share, solutions = Share(part, 1, members), {}
+            if share.whole not in solutions:
+                whole_size = size * share.whole.numel // part.numel
+                solutions[share.whole] = solve(
+                    self.backend, x, share, whole_size, options, job, sums
+                )
+            written = solutions[share.whole].write(part, share.members, job, frame, keep)
+        if written is None:
+            written = packed.write(x, part, job.key, job.noise, frame)
+        sums[Total.ERROR] += written.error
+        sums[Total.ENERGY] += written.energy
+        sums[Total.OVERRUNS] += written.overruns
 
     def decode(
-        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, weight: float, check: bool
+        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, kept: int | None
     ) -> None:
         if not out.is_cpu:
             values = torch.empty(blocks.numel, dtype=out.dtype, device="cpu")
-            self.decode(frames.cpu(), _compact_copy(blocks), values, weight, check)
+            self.decode(frames.cpu(), _compact_copy(blocks), values, how, None)
             out[blocks.positions()] = values.to(out.device)
+            return
+        prefixes = [identify(row.data, blocks.fingerprint) for row in frames.numpy()]
+        if all(prefix.mode == Mode.RICE for prefix in prefixes):
+            self.backend.add_rice(frames, blocks, out, how, kept)
             return
         total, targets = out, blocks
         if out.element_size() == 2:
             if len(self._sums) < blocks.numel:
                 self._sums = pages.empty([blocks.numel], torch.float32, "cpu")
             total, targets = self._sums[: blocks.numel], blocks.compact
-        for index in range(frames.shape[0]):
-            self.add(frames[index], targets, total, weight, index == 0)
+        for frame, prefix in zip(frames, prefixes, strict=True):
+            if prefix.mode == Mode.RICE:
+                self.backend.add_rice(frame[None], targets, total, how, None)
+            else:
+                add = self.backend.add_rans if prefix.mode == Mode.RANS else packed.add
+                add(frame, targets, total, how)
+            how = how._replace(first=False)
         if total is not out:
-            key = wire.CODED_HEADER.unpack_from(frames.numpy()[0].data)[4]
-            self.backend.narrow(total, blocks, wire.narrowing_noise(key), out)
+            self.backend.downcast(total, blocks, prefixes[0].key, how.saturate, out)
 
-
-def _for_attempt(noise: Noise, attempt: int) -> Noise:
-    """Draws that have overrun are no longer uniform, so each attempt takes fresh ones."""
-    return replace(noise, high=noise.high ^ attempt) if attempt else noise
+    def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
+        for part, frame in zip(batch.layouts, batch.frames(buffer), strict=True):
+            self.decode(frame[None], part, out, Sum(1.0, True), None)
 
 
 def _compact_copy(blocks: Blocks) -> Blocks:
-    return Blocks(blocks.offsets.cpu(), blocks.lengths.cpu(), blocks.numel, blocks.numel)
+    numel = blocks.numel
+    return Blocks(blocks.offsets.cpu(), blocks.lengths.cpu(), numel, numel, blocks.fingerprint)

@@ -7,8 +7,8 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from ..backends.interface import Blocks
-from ..backends.wire import BLOCK
+from ..backends.interface import Blocks, Share
+from ..format.base import BLOCK, fingerprint
 
 Device = torch.device | str
 Integers = npt.NDArray[np.int64]
@@ -46,15 +46,25 @@ class Layout(Blocks):
         owners = np.arange(self.blocks) // stripe % parts
         order = np.argsort(owners, kind="stable")
         dealt = np.split(order, np.bincount(owners, minlength=parts).cumsum()[:-1])
-        return [Layout._on(starts[mine], lengths[mine], self.starts.device) for mine in dealt]
+        whole, before, members = self.share or (self, 1, torch.arange(self.blocks, device="cpu"))
+        shares = [Share(whole, before * parts, members[mine].int()) for mine in dealt]
+        return [
+            Layout._on(starts[mine], lengths[mine], self.starts.device, share)
+            for mine, share in zip(dealt, shares, strict=True)
+        ]
 
     @staticmethod
-    def _on(starts: Integers, lengths: Integers, device: Device) -> "Layout":
+    def _on(
+        starts: Integers, lengths: Integers, device: Device, share: Share | None = None
+    ) -> "Layout":
+        counts = lengths.astype(np.int32)
         layout = Layout(
             torch.from_numpy(starts).to(device),
-            torch.from_numpy(lengths.astype(np.int32)).to(device),
+            torch.from_numpy(counts).to(device),
             int(lengths.sum()),
             int((starts + lengths).max(initial=0)),
+            fingerprint(counts),
+            share,
         )
         layout._host = starts, lengths
         return layout

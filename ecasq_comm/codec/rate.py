@@ -1,141 +1,138 @@
-"""Rate control: the λ and the time-share that fill a frame.
+"""Rate control: the λ and the time-share that fill a budget.
 
-λ lives on a ladder whose rungs are an eighth of a bit apart. A frame's rung is that of its loudest
-class, and a class an octave quieter stands eight rungs higher, which makes one λ for all. The
-frame takes the rung at which it begins to fit, and spends what is left on the rung below.
+λ is kept as the step that it implies, on the grid of step indices, which are an eighth of a bit
+apart. It is given relative to the scale of the loudest class; a class an octave quieter has an
+index that is 8 higher, which makes one λ for all. The search finds the step at which the values
+begin to fit, and what is left of the budget goes to the next finer one.
 """
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
-import numpy as np
+from ..backends.interface import Freedom, Plan, Policy, Prices, Setting, Survey
+from ..backends.margins import SHARED_FROM
+from ..format.base import MAX_EXPONENT, STEPS_PER_OCTAVE
+from ..format.rans import MAX_STEP, MIN_STEP
 
-from ..backends import wire
-from ..backends.interface import Classes, HostBackend, Plan, Policy, Prices
-from ..backends.margins import (
-    CHUNK_BLOCKS,
-    CODER_LOSS,
-    ROUNDING_VARIANCE,
-    SHARED_FROM,
-    SIGMAS,
-    UNSEEN_LOSS,
-    VALUE_VARIANCE,
-)
-from ..backends.wire import MAX_RUNG, MIN_RUNG, RUNGS_PER_OCTAVE
-
-# Adam rescales every coordinate, so a quiet class matters although it adds little to the error of
-# the whole. These rungs keep it at a half to two thirds of the budget.
-_CAP_BITS = (0.5, 1.0, 2.0, 3.0, 4.0, 8.0)
-_CAP_RUNGS = (33, 24, 13, 2, -8, -30)
-# The rung at which typical values meet a budget.
-_GUESS_RUNGS = (27, 14, 1, -8, -16, -48)
-
-PACKED_BELOW = 384  # bytes; tables and lane states would take a third of such a frame
-WIDE_FROM = 131_072  # values; with fewer, 64 lane states would cost over 0.012 bit each
+_REACH = 7  # steps by which uneven levels and their dither may pass the largest value
 
 
-@lru_cache(maxsize=1024)
-def policy_for(bits: float, size: int, blocks: int, refine: bool, time_share: bool) -> Policy:
-    values = 8 * size / bits
-    narrow, wide = wire.LANE_COUNTS  # a block is padded to whole rows, so short ones want few lanes
-    return Policy(
-        lanes=wide if values >= max(WIDE_FROM, 2 * wide * blocks) else narrow,
-        max_classes=max(1, min(size // 64, wire.MAX_CLASSES)),
-        cap=round(float(np.interp(bits, _CAP_BITS, _CAP_RUNGS))),
-        first_guess=float(np.interp(bits, _CAP_BITS, _GUESS_RUNGS)),
-        packed=size < PACKED_BELOW or values < narrow * blocks,
-        refine=refine,
-        time_share=time_share,
-    )
+@dataclass(frozen=True)
+class Demand:
+    """What is to be coded."""
+
+    blocks: Sequence[float]  # this and the next two are by class
+    symbols: Sequence[float]
+    table_factors: Sequence[float]  # what each bit of its table costs
+    overhead: float  # bits besides
 
 
 @dataclass(frozen=True)
 class _Quote:
-    rungs: list[int]
+    settings: list[Setting]
     prices: Prices
     bits: float
 
 
-class Ladder:
-    """The prices of one surveyed frame, each solved when first asked for."""
+class RateSearch:
+    """The sizes of some surveyed values at each step, each solved when first asked for."""
 
-    def __init__(self, backend: HostBackend, classes: Classes, policy: Policy, blocks: int) -> None:
-        self._backend, self.classes, self._policy = backend, classes, policy
+    def __init__(
+        self,
+        survey: Survey,
+        demand: Demand,
+        policy: Policy,
+        freedoms: Sequence[Freedom],
+        largest: float = math.inf,
+    ) -> None:
+        """No level is to lie beyond `largest`, where the receiver would have to cut it off."""
+        self._survey, self._demand, self._policy = survey, demand, policy
+        self._freedoms, self._largest = freedoms, largest
         self._quotes: dict[int, _Quote] = {}
-        self._lifts = [RUNGS_PER_OCTAVE * (classes.exponents[0] - e) for e in classes.exponents]
-        self._lowest = MIN_RUNG - max(self._lifts, default=0)
-        self._symbols = max(sum(classes.symbols), 1)
-        unseen = [max(n / s - 1, 0) for n, s in zip(classes.symbols, classes.samples, strict=True)]
-        self._table_factors = [1 + UNSEEN_LOSS / 16 * ratio for ratio in unseen]
-        variance = sum(
-            n * (VALUE_VARIANCE * ratio + ROUNDING_VARIANCE)
-            for n, ratio in zip(classes.symbols, unseen, strict=True)
-        )
-        self.margin = SIGMAS * math.sqrt(variance)
-
-        active, count = sum(classes.blocks), len(classes.blocks)
-        chunks = -(-active // CHUNK_BLOCKS)
-        fixed = wire.HEADER_BYTES + count * wire.CLASS_ENTRY.size + 2
-        fixed += 4 * wire.code_words(blocks, count) + chunks * (4 + 3 * policy.lanes)
-        self._overhead = 8 * fixed + CODER_LOSS * self._symbols + self.margin
-        # The cached λ is a rung of the average block, which no change of scale or outlier moves.
-        within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
-        lifts = [lift - RUNGS_PER_OCTAVE * w for lift, w in zip(self._lifts, within, strict=True)]
-        self.average_lift = sum(map(operator.mul, classes.blocks, lifts)) / max(active, 1)
+        exponents = survey.classes.exponents
+        self._shifts = [STEPS_PER_OCTAVE * (exponents[0] - e) for e in exponents]
+        self._lowest = MIN_STEP - max(self._shifts, default=0)
         self.searched = False  # the start was more than an octave off
 
-    def search(self, budget: float, start: int) -> int | None:
-        """A rung that fits while the one below does not, or None.
+    def average_shift(self) -> float:
+        """The cached λ is the average block's step, which no change of scale or outlier moves."""
+        classes = self._survey.classes
+        within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
+        shifts = [s - STEPS_PER_OCTAVE * w for s, w in zip(self._shifts, within, strict=True)]
+        return float(sum(map(operator.mul, classes.blocks, shifts))) / max(sum(classes.blocks), 1)
 
-        Prices ripple from rung to rung, but fall from octave to octave. So `start` only leads to
+    def search(self, budget: float, start: int) -> int | None:
+        """A step that fits while the next finer one does not, or None.
+
+        Sizes ripple from step to step, but fall from octave to octave. So `start` only leads to
         the octave, within which the bisection is fixed, and a frame does not depend on the cached
         λ. The exception is constant data, which is cheap wherever a level happens to be near.
         """
-        lowest, highest = self._lowest // RUNGS_PER_OCTAVE, MAX_RUNG // RUNGS_PER_OCTAVE
+        lowest, highest = self._lowest // STEPS_PER_OCTAVE, MAX_STEP // STEPS_PER_OCTAVE
         over, under = lowest - 1, highest + 1
-        octave, stride = -(-start // RUNGS_PER_OCTAVE), 1
+        octave, stride = -(-start // STEPS_PER_OCTAVE), 1
         while under - over > 1:
             octave = max(over + 1, min(octave, under - 1))
-            surplus = self._quote(octave * RUNGS_PER_OCTAVE).bits - budget
+            surplus = self._quote(octave * STEPS_PER_OCTAVE).bits - budget
             over, under = (octave, under) if surplus > 0 else (over, octave)
             if over >= lowest and under <= highest:
                 octave = (over + under) // 2
             else:  # an octave is worth a bit at most, and nothing where classes saturate
-                leap = max(int(abs(surplus) / self._symbols), stride)
+                leap = max(int(abs(surplus) / max(sum(self._demand.symbols), 1)), stride)
                 octave += leap if surplus > 0 else -leap
                 stride *= 2 if len(self._quotes) > 1 else 1
         self.searched = len(self._quotes) > 3
         if under > highest:
             return None
-        rung = under * RUNGS_PER_OCTAVE
-        for step in (4, 2, 1) if under > lowest else ():
-            if self._quote(rung - step).bits <= budget:
-                rung -= step
-        return rung
+        step = under * STEPS_PER_OCTAVE
+        for half in (4, 2, 1) if under > lowest else ():
+            if self._quote(step - half).bits <= budget:
+                step -= half
+        return step
 
-    def plan(self, rung: int, budget: float) -> Plan:
-        coarse = self._quote(rung)
-        if self._policy.time_share and rung > self._lowest:
-            fine = self._quote(rung - 1)
-            rungs, spare, wanted = list(coarse.rungs), budget - coarse.bits, 0
-            for index, blocks in enumerate(self.classes.blocks):
-                if blocks >= SHARED_FROM and fine.rungs[index] != rungs[index]:
-                    rungs[index] = fine.rungs[index]
-                    spare -= fine.prices.table[index]
-                    wanted += fine.prices.payload[index] - coarse.prices.payload[index]
+    def plan(self, step: int, budget: float) -> Plan:
+        coarse, demand = self._quote(step), self._demand
+        settings, weight = coarse.settings, 0
+        if self._policy.time_share and step > self._lowest:
+            fine = self._quote(step - 1)
+            shared, spare, wanted = list(settings), budget - coarse.bits, 0.0
+            for index, blocks in enumerate(demand.blocks):
+                table = fine.prices.tables[index] * demand.table_factors[index]
+                if (blocks >= SHARED_FROM or not table) and fine.settings[index] != shared[index]:
+                    shared[index] = fine.settings[index]
+                    spare -= table
+                    more = fine.prices.bits[index] - coarse.prices.bits[index]
+                    wanted += more * demand.symbols[index]
             if spare > 0 and wanted > 0:
-                weight = min(int(spare / wanted * 65536), 65535)
-                return Plan(coarse.rungs, rungs, weight, CHUNK_BLOCKS)
-        return Plan(coarse.rungs, coarse.rungs, 0, CHUNK_BLOCKS)
+                settings, weight = shared, min(int(spare / wanted * 65536), 65535)
+        loudest = next(iter(self._survey.classes.exponents), -MAX_EXPONENT[8])
+        absolute = STEPS_PER_OCTAVE * loudest + step
+        return Plan(coarse.settings, settings, weight, absolute, max(self._policy.cap, step))
 
-    def _quote(self, rung: int) -> _Quote:
-        if rung not in self._quotes:
-            cap = max(self._policy.cap, rung)
-            rungs = [max(min(rung + lift, cap), MIN_RUNG) for lift in self._lifts]
-            prices = self._backend.price(rungs)
-            tables = sum(t * f for t, f in zip(prices.table, self._table_factors, strict=True))
-            bits = self._overhead + sum(prices.payload) + tables
-            self._quotes[rung] = _Quote(rungs, prices, bits)
-        return self._quotes[rung]
+    def _quote(self, step: int) -> _Quote:
+        if step not in self._quotes:
+            cap, demand = max(self._policy.cap, step), self._demand
+            steps = [max(min(step + shift, cap), MIN_STEP) for shift in self._shifts]
+            settings = list(zip(steps, self._freedoms, strict=True))
+            if self._largest < math.inf:
+                settings = [self._in_range(*each) for each in enumerate(settings)]
+            prices = self._survey.price(settings)
+            bits = sum(map(operator.mul, prices.bits, demand.symbols))
+            bits += sum(map(operator.mul, prices.tables, demand.table_factors))
+            self._quotes[step] = _Quote(settings, prices, demand.overhead + bits)
+        return self._quotes[step]
+
+    def _in_range(self, index: int, setting: Setting) -> Setting:
+        """Near the top, a step is a power of two, so that the last level is the largest number."""
+        classes, step = self._survey.classes, setting[0]
+        if not passes(classes.exponents[index], classes.peaks[index], step, _REACH, self._largest):
+            return setting
+        top = STEPS_PER_OCTAVE * (math.frexp(self._largest)[1] - classes.exponents[index])
+        return min(step - step % STEPS_PER_OCTAVE, top), Freedom.UNDITHERED
+
+
+def passes(exponent: int, peak: float, step: int, reach: float, largest: float) -> bool:
+    """Whether a class's largest value and `reach` steps more lie beyond `largest`."""
+    return math.log2(peak + reach * 2 ** (step / STEPS_PER_OCTAVE)) + exponent > math.log2(largest)

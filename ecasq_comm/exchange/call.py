@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import torch
 
+from ..codec import Solutions
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -27,6 +29,7 @@ class Call:
     index: int
     paired: bool
     slot: int = 0  # tells apart the tensors that share a plan, so that each keeps its own λ
+    solutions: Solutions = field(default_factory=dict)
     # Of a gather: see `Reducer.all_gather`.
     previous: torch.Tensor | None = None
     encodings: Sequence[Encoding | None] | None = None

@@ -52,7 +52,8 @@ class Channel:
         weakref.finalize(self, self.runner.close)
 
         def codec_at(bits: float) -> FrameCodec:
-            return codec or Codec(bits, config.backend, config.refine, config.time_sharing)
+            options = config.backend, config.refine, config.time_sharing, config.coder
+            return codec or Codec(bits, *options)
 
         with self.runner.context():
             totals = Memory.new(device).totals

@@ -34,8 +34,9 @@ class Swap:
     """Member i is sent `outgoing[i]`, and sends `incoming[i]`.
 
     A parcel that goes to several members is packed once. Copies of one parcel that come from
-    several members are added, in rank order. A rank's own parcel takes the same way as the
-    others, so that all ranks that unpack it get the same bits.
+    several members are added, in rank order. A rank's own parcel is rounded like the others, so
+    that all ranks get the same bits. Where it comes back to its own place, its codes are kept
+    there and need no decoding.
     """
 
     def __init__(
@@ -49,6 +50,8 @@ class Swap:
     ) -> None:
         self.counted = counted  # towards bits a value; traffic inside a node is not
         self._me, self._divisor, self._stream = team.me, divisor, stream
+        own = outgoing[team.me]
+        self._kept = own if own is incoming[team.me] and isinstance(own, Coded) else None
         sent = [parcel.nbytes for parcel in outgoing]
         received = [parcel.nbytes for parcel in incoming]
         self._unpacks = _runs(incoming, 0)
@@ -72,7 +75,10 @@ class Swap:
     def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
         for index, run in enumerate(self._packs):
             rows = run.rows(buffer)
-            run.parcel.pack(call, rows[0], self._draw(call, index))
+            if run.parcel is self._kept:
+                self._kept.pack(call, rows[0], self._draw(call, index), keep=True)
+            else:
+                run.parcel.pack(call, rows[0], self._draw(call, index))
             if run.copies > 1:
                 rows[1:] = rows[0]
         return self._transmit(wire, buffer), partial(self._unpack, buffer)
@@ -88,24 +94,11 @@ class Swap:
 
     def _unpack(self, buffer: torch.Tensor, out: torch.Tensor) -> None:
         for run in self._unpacks:
-            run.parcel.unpack(run.rows(buffer), out, self._divisor)
-
-
-class Trade(Swap):
-    """Two ranks add each other's frames in place. As a + b = b + a, each may start with its own."""
-
-    def __init__(self, team: Team, parcel: Coded, divisor: float, stream: int) -> None:
-        super().__init__(team, [parcel] * 2, [parcel] * 2, divisor, stream, counted=True)
-        self._parcel = parcel
-
-    def start(self, call: Call, wire: Wire, buffer: torch.Tensor) -> Started:
-        add = self._parcel.pack_first_term(
-            call, buffer[self._send], self._draw(call, 0), self._divisor
-        )
-        work = self._transmit(wire, buffer)
-        if add is None:
-            return work, partial(self._unpack, buffer)
-        return work, lambda _: add(buffer[self._receive])
+            if run.parcel is self._kept:
+                row = self._me if run.copies > 1 else 0
+                self._kept.unpack(run.rows(buffer), out, self._divisor, row)
+            else:
+                run.parcel.unpack(run.rows(buffer), out, self._divisor)
 
 
 class AllReduce:

@@ -1,12 +1,12 @@
 """The two forms in which a part of a flat tensor travels: as a frame, or as it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import torch
 
-from ..codec import Codec, Draw, Layout, Memory
+from ..codec import Draw, Layout, Memory, Solutions
 from .call import Call
 
 Span = tuple[int, int]  # start and length
@@ -18,11 +18,24 @@ class FrameCodec(Protocol):
     def frame_size(self, layout: Layout) -> int: ...
 
     def encode(
-        self, x: torch.Tensor, layout: Layout, draw: Draw, memory: Memory, frame: torch.Tensor
-    ) -> object: ...
+        self,
+        x: torch.Tensor,
+        layout: Layout,
+        draw: Draw,
+        memory: Memory,
+        frame: torch.Tensor,
+        solutions: Solutions | None = None,
+        keep: bool = False,
+    ) -> None: ...
 
     def decode(
-        self, frames: torch.Tensor, layout: Layout, out: torch.Tensor, weight: float = 1.0
+        self,
+        frames: torch.Tensor,
+        layout: Layout,
+        out: torch.Tensor,
+        weight: float = 1.0,
+        *,
+        kept: int | None = None,
     ) -> None: ...
 
 
@@ -52,34 +65,26 @@ Memories = dict[int, Memory]
 
 
 class Coded:
-    """Values that travel as one frame."""
+    """Values that travel as one frame.
 
-    def __init__(self, coder: Coder, layout: Layout, memories: Memories) -> None:
+    `given` values are in place when the call starts, so their bucket is solved once for all its
+    frames. The others are means, which come slice by slice.
+    """
+
+    def __init__(self, coder: Coder, layout: Layout, memories: Memories, given: bool) -> None:
         self.numel = layout.numel
         self.nbytes = coder.codec.frame_size(layout)
-        self._coder = coder
-        self._layout = layout
-        self._memories = memories
+        self._coder, self._layout, self._memories, self._given = coder, layout, memories, given
 
-    def pack(self, call: Call, frame: torch.Tensor, draw: Draw) -> None:
-        self._coder.codec.encode(call.flat, self._layout, draw, self._memory(call.slot), frame)
+    def pack(self, call: Call, frame: torch.Tensor, draw: Draw, keep: bool = False) -> None:
+        """With `keep`, the values are given up until `unpack` is told of it."""
+        memory, solutions = self._memory(call.slot), call.solutions if self._given else None
+        self._coder.codec.encode(call.flat, self._layout, draw, memory, frame, solutions, keep)
 
-    def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
-        self._coder.codec.decode(frames, self._layout, out, 1 / divisor)
-
-    def pack_first_term(
-        self, call: Call, frame: torch.Tensor, draw: Draw, divisor: float
-    ) -> Callable[[torch.Tensor], None] | None:
-        """Pack one of the two frames of a sum into `call.flat`, and try to spare decoding it.
-
-        Returns what completes the sum, given the other frame; or None if both must be unpacked.
-        """
-        codec, layout, weight = self._coder.codec, self._layout, 1 / divisor
-        if not isinstance(codec, Codec):
-            self.pack(call, frame, draw)
-        elif codec.encode(call.flat, layout, draw, self._memory(call.slot), frame, weight):
-            return lambda other: codec.add(other, layout, call.flat, weight)
-        return None
+    def unpack(
+        self, frames: torch.Tensor, out: torch.Tensor, divisor: float, kept: int | None = None
+    ) -> None:
+        self._coder.codec.decode(frames, self._layout, out, 1 / divisor, kept=kept)
 
     def _memory(self, slot: int) -> Memory:
         totals = self._coder.totals

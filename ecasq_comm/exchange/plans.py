@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 import torch
 
 from ..codec import Layout
-from .hops import AllReduce, Hop, Swap, Team, Trade
+from .hops import AllReduce, Hop, Swap, Team
 from .parcels import Coded, Coder, Memories, Parcel, Plain, Region, Span
 from .topology import Topology, flat_exchange
 
@@ -193,8 +193,6 @@ class Planner:
 
     def _all_gather(self, team: Team, parcel: Parcel, divisor: float) -> Swap:
         """Everyone sends the same values to everyone, who adds them."""
-        if len(team.members) == 2 and isinstance(parcel, Coded) and parcel.nbytes:
-            return Trade(team, parcel, divisor, self._new_streams(team))
         copies = [parcel] * len(team.members)
         return self._swap(team, copies, copies, divisor, True)
 
@@ -231,7 +229,7 @@ class Planner:
 
     def _coded(self, layout: Layout, kind: Hashable) -> Coded:
         """Frames of one kind are interleaved parts of one whole, and share the cached λ."""
-        return Coded(self._coder, layout, self._memories.setdefault(kind, {}))
+        return Coded(self._coder, layout, self._memories.setdefault(kind, {}), kind != "means")
 
     def _plain(self, spans: Sequence[Span]) -> Plain:
         return Plain([Region(*span) for span in spans], self._dtype)

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from ecasq_comm import backends, compress, decompress
+from ecasq_comm.backends import margins
 from ecasq_comm.backends.cpu._codec import instruction_sets
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, rate
-from tests.codec.data import DTYPES, KINDS, decode, encode, same_bits, sample, vnmse
+from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from tests.codec.data import CODERS, DTYPES, KINDS, decode, encode, same_bits, sample
 
 
 @pytest.fixture
@@ -22,12 +23,14 @@ def each_set(monkeypatch):
     return sets
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_same_bytes_and_same_sums(seed, each_set, monkeypatch):
-    rng = random.Random(seed)
+@pytest.mark.filterwarnings("ignore:.*too near the largest")
+@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("coder", CODERS)
+def test_same_bytes_and_same_sums(coder, seed, each_set, monkeypatch):
+    rng = random.Random(f"{coder} {seed}")
     # Short chunks, because the reference takes a step for each row of one.
-    monkeypatch.setattr(rate, "CHUNK_BLOCKS", rng.choice([3, 8]))
-    sizes = [int(2 ** rng.uniform(0, 13)) for _ in range(5)] + [rng.choice([9000, 140_000])]
+    monkeypatch.setattr(margins, "CHUNK_BLOCKS", rng.choice([3, 8]))
+    sizes = [int(2 ** rng.uniform(0, 13)) for _ in range(5)] + [rng.choice([9000, 9000, 140_000])]
     dtype, layout = DTYPES[seed // len(KINDS) % 4], Layout.of(sizes)
     info, bits = torch.finfo(dtype), rng.choice([1.5, 2, 4, 8, rng.uniform(1.5, 8)])
     x = sample(KINDS[seed % len(KINDS)], sum(sizes), seed).double()
@@ -37,10 +40,10 @@ def test_same_bytes_and_same_sums(seed, each_set, monkeypatch):
 
     def run(backend):
         memory = Memory.new()
-        frame = encode(x, None, layout, draw, memory, Codec(bits, backend, refine))
+        frame = encode(x, None, layout, draw, memory, Codec(bits, backend, refine, coder=coder))
         return frame, memory, decode([frame, other], x, layout, 1 / 3, backend)
 
-    other = encode(x.flip(0), bits, layout)
+    other = encode(x.flip(0), bits, layout, coder=rng.choice([coder, *CODERS]))
     frame, memory, total = run("reference")
     for name in each_set():
         native_frame, native_memory, native_total = run("cpu")
@@ -49,9 +52,12 @@ def test_same_bytes_and_same_sums(seed, each_set, monkeypatch):
         torch.testing.assert_close(native_memory.totals, memory.totals, rtol=1e-3, atol=1e-300)
 
 
-@pytest.mark.parametrize(("n", "bits"), [(1_100_000, 3), (9000, 0.5)])
-def test_compress_gives_the_same_frame(n, bits, each_set):
-    x = sample("heavy", n)
+@pytest.mark.parametrize(
+    ("kind", "n", "bits"),
+    [("heavy", 800_000, 3), ("signs", 300_000, 2), ("gaussian", 140_000, 1), ("heavy", 9000, 0.5)],
+)
+def test_compress_gives_the_same_frame(kind, n, bits, each_set):
+    x = sample(kind, n)
     frame = compress(x, bits, backend="reference")
     y = decompress(frame, backend="reference")
     for name in each_set():
@@ -59,14 +65,15 @@ def test_compress_gives_the_same_frame(n, bits, each_set):
         assert same_bits(decompress(frame, backend="cpu"), y), name
 
 
-def test_threads_and_denormal_flushing_change_nothing():
+@pytest.mark.parametrize("coder", CODERS)
+def test_threads_and_denormal_flushing_change_nothing(coder):
     x = (sample("scales", 2_000_003) * 1e-36).bfloat16()
     threads, results = torch.get_num_threads(), []
     try:
         for count, flush in ((1, False), (2, True), (5, False)):
             torch.set_num_threads(count)
             torch.set_flush_denormal(flush)
-            frame = compress(x)
+            frame = compress(x, coder=coder)
             results.append((frame, decompress(frame)))
     finally:
         torch.set_num_threads(threads)
@@ -97,44 +104,22 @@ def test_auto_says_once_why_the_extension_is_missing(monkeypatch, recwarn):
         compress(x, backend="cpu")
 
 
-def keeping(xs, layout, bits, call=0):
-    """Two ranks' sums by the short cut, the sum by `decode`, and who could keep its term."""
-    codec, sums = Codec(bits), [x.clone() for x in xs]
-    frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8)
-    kept = [
-        codec.encode(x, layout, Draw(0, call, rank=rank), Memory.new(), frames[rank], keep=0.5)
-        for rank, x in enumerate(sums)
-    ]
-    for rank, x in enumerate(sums):
-        if kept[rank]:
-            codec.add(frames[1 - rank], layout, x, 0.5)
-        else:
-            codec.decode(frames, layout, x, 0.5)
-    return sums, decode(list(frames), xs[0], layout, 0.5), kept
-
-
-@pytest.mark.parametrize("bits", [0.5, 4, 8])
-@pytest.mark.parametrize("peak", [1.0, 1e-40, 3e38])
-@pytest.mark.parametrize("size", [9001, 140_001])
-def test_keeping_its_own_term_gives_a_rank_the_same_sum(bits, peak, size, each_set):
-    layout = Layout.of([size, 77, 3000])
-    xs = [sample("outliers", layout.numel), sample("signs", layout.numel) * peak]
-    xs[0][:600], xs[1][256:1024], xs[0][2000], xs[1][3000] = -0.0, -0.0, torch.inf, torch.nan
+@pytest.mark.parametrize("bits", [2, 8])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("coder", CODERS)
+def test_keeping_its_own_codes_gives_a_rank_the_same_sum(coder, dtype, bits, each_set):
+    layout, info = Layout.of([70_001, 77, 3000]), torch.finfo(dtype)
+    scales = {"outliers": 1.0, "signs": info.tiny / 4, "sparse": info.max / 2**12}
+    xs = [(sample(kind, layout.numel).double() * s).to(dtype) for kind, s in scales.items()]
+    xs[0][:5000], xs[1][256:1024], xs[0][6000], xs[1][7000] = -0.0, -0.0, torch.inf, torch.nan
+    draws = [Draw(0, 0, rank=rank) for rank in range(len(xs))]
+    frames = [encode(x, bits, layout, d, coder=coder) for x, d in zip(xs, draws, strict=True)]
+    expected = decode(frames, xs[0], layout, 1 / 3)
     for name in each_set():
-        for order in (1, -1):
-            sums, expected, kept = keeping(xs[::order], layout, bits)
-            assert all(same_bits(total, expected) for total in sums), name
-            assert kept[::order][0]
-            assert peak == 1.0 or not kept[::order][1]
-
-
-def test_an_overrun_after_keeping_stays_unbiased(monkeypatch):
-    monkeypatch.setattr(rate, "CODER_LOSS", -0.3)
-    xs, layout, count = [sample("gaussian", 20_000, r) for r in (0, 1)], Layout.of([20_000]), 200
-    runs = [keeping(xs, layout, 4, call) for call in range(count)]
-    for sums, expected, kept in runs:
-        assert kept == [False, False]
-        assert all(same_bits(total, expected) for total in sums)
-    mean, truth = sum(expected for _, expected, _ in runs) / count, (xs[0] + xs[1]) / 2
-    assert vnmse(runs[0][1], truth) < 0.04
-    assert vnmse(mean, truth) * count == pytest.approx(vnmse(runs[0][1], truth), rel=0.15)
+        for rank, x in enumerate(xs):
+            codec, own, rows = Codec(bits, coder=coder), x.clone(), torch.stack(frames)
+            codec.encode(own, layout, draws[rank], Memory.new(), rows[rank], keep=True)
+            assert torch.equal(rows[rank], frames[rank])
+            assert same_bits(own, x) == (coder == "rans")
+            codec.decode(rows, layout, own, 1 / 3, kept=rank)
+            assert same_bits(own, expected), name

@@ -1,4 +1,4 @@
-"""The codec's planner against brute force on the values themselves."""
+"""The codec's solver against brute force on the values themselves."""
 
 import itertools
 
@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from ecasq_comm.backends.reference import levels
-from ecasq_comm.backends.wire import CORE, MAX_GAP
+from ecasq_comm.backends.reference import solver
+from ecasq_comm.format.rans import CORE, MAX_GAP
 
 
 def problem(sides):
@@ -43,11 +43,11 @@ def test_the_program_minimises_its_surrogate(seed):
 
     def cost(chosen):
         error, counts = split(values, chosen)
-        return error + levels.LAMBDA * bits(counts.ravel()) + charge * len(counts)
+        return error + solver.LAMBDA * bits(counts.ravel()) + charge * len(counts)
 
     inner = (c for size in range(need) for c in itertools.combinations(range(1, need), size))
     paths = ([0, *c, end] for c in inner for end in range(need, max((0, *c)) + MAX_GAP + 1))
-    found = levels.approximate(*problem([values] * 2), torch.tensor([need]), torch.tensor([charge]))
+    found = solver.approximate(*problem([values] * 2), torch.tensor([need]), torch.tensor([charge]))
     assert cost(listed(found[0, 0])) == pytest.approx(min(map(cost, paths)), abs=0.2)
 
 
@@ -56,7 +56,7 @@ def test_refinement_lowers_the_true_objective_and_never_raises_it():
         errors, counts = zip(*map(split, sides, map(listed, chosen[0])), strict=True)
         masses = [c[:, 1] + np.append(c[1:, 0], 0) for c in counts]
         masses.append([counts[0][0, 0] + counts[1][0, 0]])
-        return sum(errors) + levels.LAMBDA * bits(np.concatenate(masses))
+        return sum(errors) + solver.LAMBDA * bits(np.concatenate(masses))
 
     gains = []
     for seed in range(30):
@@ -64,8 +64,8 @@ def test_refinement_lowers_the_true_objective_and_never_raises_it():
         x = np.clip(rng.standard_t(3, 2000) * rng.uniform(0.3, 8) + rng.normal(), -60, 60)
         sides, need = [x[x > 0], -x[x < 0]], torch.tensor([int(np.abs(x).max()) + 1])
         excess, above = problem(sides)
-        start = levels.approximate(excess, above, need, torch.tensor([5.0]))
-        refined = levels.refine(start, excess, need, torch.tensor([float(len(x))]))
+        start = solver.approximate(excess, above, need, torch.tensor([5.0]))
+        refined = solver.refine(start, excess, need, torch.tensor([float(len(x))]))
         gains.append(cost(sides, start) - cost(sides, refined))
     assert min(gains) > -0.2
     assert np.mean(gains) > 2

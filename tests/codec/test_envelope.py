@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from ecasq_comm import compress, decompress
-from ecasq_comm.backends.reference.noise import checksum
-from tests.codec.data import same_bits, sample, vnmse
+from ecasq_comm.format.draws import checksum
+from tests.codec.data import CODERS, same_bits, sample, vnmse
 
 GOLDEN = sorted((Path(__file__).parent / "golden").glob("v*.pt"))
 
@@ -22,7 +22,7 @@ def sealed(frame):
 
 
 def test_the_golden_frames_are_there():
-    assert [path.name for path in GOLDEN] == ["v1.pt"]
+    assert [path.name for path in GOLDEN] == ["v1.pt", "v2.pt"]
 
 
 @pytest.mark.parametrize("path", GOLDEN, ids=lambda path: path.stem)
@@ -47,8 +47,9 @@ def test_every_cut_and_every_flipped_bit_is_refused(n):
             decompress(each)
 
 
-def test_back_ends_agree_on_damage_behind_a_good_checksum():
-    rng, frame = random.Random(0), compress(sample("outliers", 1100), 5)
+@pytest.mark.parametrize("coder", CODERS)
+def test_back_ends_agree_on_damage_behind_a_good_checksum(coder):
+    rng, frame = random.Random(0), compress(sample("outliers", 1100), 5, coder=coder)
     outcomes = set()
     for _ in range(150):
         damaged = frame.clone()
@@ -66,8 +67,8 @@ def test_back_ends_agree_on_damage_behind_a_good_checksum():
 
 def test_a_newer_version_says_so():
     frame = compress(torch.ones(10))
-    frame[3] = 2
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    frame[3] = 3
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         decompress(frame)
 
 
@@ -107,6 +108,7 @@ with pytest.raises(ValueError, match="at most 2,147,483,647 values"):
         (torch.ones(4), {"bits": "4"}, ValueError, "bits"),
         (torch.ones(4), {"seed": 0.5}, ValueError, "seed"),
         (torch.ones(4), {"backend": "gpu"}, ValueError, "backend.*'gpu'"),
+        (torch.ones(4), {"coder": "huffman"}, ValueError, "coder.*'huffman'"),
         (torch.ones(4).int(), {}, ValueError, "int32"),
         (torch.ones(4).cfloat(), {}, ValueError, "complex64"),
         (torch.ones(4).to_sparse(), {}, ValueError, "dense"),
@@ -135,5 +137,5 @@ def test_what_is_no_frame_is_named(frame, cause):
 def test_a_large_result_is_an_ordinary_tensor():
     x = sample("gaussian", 2**23 + 5)
     y = decompress(compress(x))
-    assert vnmse(y, x) < 0.013
+    assert vnmse(y, x) < 0.0075
     assert y.untyped_storage().resizable()

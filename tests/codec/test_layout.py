@@ -21,8 +21,8 @@ def test_interleaved_parts_hold_every_value_once(sizes, parts):
     assert torch.equal(positions.sort().values, torch.arange(sum(sizes)))
     assert max(part.numel for part in dealt) <= 1.07 * sum(sizes) / parts + 256
     for part in dealt:
-        spanned = [i for span in part.spans() for i in range(span.start, span.stop)]
-        assert spanned == part.positions().tolist()
+        whole, _, members = part.share
+        assert torch.equal(whole.starts[members], part.starts)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -56,8 +56,8 @@ class Lossless:
     def frame_size(self, layout):
         return 4 * layout.numel
 
-    def encode(self, x, layout, draw, memory, frame):
+    def encode(self, x, layout, draw, memory, frame, solutions=None, keep=False):
         frame.view(torch.float32).copy_(x[layout.positions()])
 
-    def decode(self, frames, layout, out, weight=1.0):
+    def decode(self, frames, layout, out, weight=1.0, kept=None):
         out[layout.positions()] = (frames.view(torch.float32) * weight).sum(0)

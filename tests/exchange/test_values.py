@@ -93,7 +93,7 @@ def overrun_on_one_rank(options, repeats):
     reducer, flat = Reducer(Config(**options)), gaussian(NUMEL)
     truth = exact_mean(flat)
     # Counting on a coder that beats the entropy, a rank plans its frames too long.
-    with mock.patch.object(rate, "CODER_LOSS", -0.25 if dist.get_rank() == 0 else rate.CODER_LOSS):
+    with mock.patch.object(margins, "CODER_LOSS", loss):
         means = torch.stack([mean(reducer, flat) for _ in range(repeats)])
     return reducer.stats().overruns, vnmse(means[0], truth), vnmse(means.mean(0), truth)
 

@@ -7,21 +7,26 @@ from pathlib import Path
 
 import torch
 
-from ecasq_comm.backends.cpu.backend import CpuBackend
-from ecasq_comm.backends.interface import Plan, Policy
-from ecasq_comm.backends.wire import LANE_COUNTS, Noise
-from ecasq_comm.codec import Layout
-from tests.codec.data import sample
+from ecasq_comm.format import envelope
+from tests.codec.data import CODERS, KINDS, encode, sample
+
+
+def bodies():
+    sizes = [(500, 8), (1100, 3), (4300, 1), (4300, 3)]
+    for index, (coder, kind, (n, bits)) in enumerate(itertools.product(CODERS, KINDS, sizes)):
+        x = sample(kind, n)
+        x[1090:1100] = torch.nan if index % 3 == 0 else x[1090:1100]
+        yield n, encode(x, bits, coder=coder)
+    for path in (Path(__file__).parents[1] / "codec" / "golden").glob("*.pt"):
+        for case in torch.load(path, weights_only=True).values():
+            frame = case["frame"]
+            found = envelope.parse(frame[: envelope.LONGEST_HEAD].numpy().tobytes(), len(frame))
+            if 0 < (n := torch.Size(found.shape).numel()) <= 4608:
+                yield n, frame[found.body_at :]
+
 
 folder = Path(sys.argv[1])
 folder.mkdir(parents=True, exist_ok=True)
-cases = itertools.product(["outliers", "scales", "sparse"], [70, 1100], LANE_COUNTS, [-50, 4])
-for index, (kind, n, lanes, rung) in enumerate(cases):
-    x, backend, frame = sample(kind, n), CpuBackend(), torch.empty(4096, dtype=torch.uint8)
-    x[1090:] = torch.nan if index % 3 == 0 else x[1090:]
-    policy = Policy(lanes, 4, 0, 0.0, packed=False, refine=True, time_share=True)
-    classes = len(backend.survey(x, Layout.of([n]), policy, index).exponents)
-    plan = Plan([rung] * classes, [rung - index % 2] * classes, 40_000, 1 + index % 3)
-    size = backend.write(plan, Noise(index, 0), frame).size
-    data = struct.pack("<BH", index, n - 1) + frame[:size].numpy().tobytes()
+for index, (n, body) in enumerate(bodies()):
+    data = struct.pack("<BH", 37 * index % 256, n - 1) + body.numpy().tobytes()
     (folder / f"seed-{index}").write_bytes(data)

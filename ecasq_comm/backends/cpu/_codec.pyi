@@ -3,8 +3,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+_Bytes = NDArray[np.uint8]
+_Settings = Sequence[tuple[int, int]]
+_Plan = tuple[_Settings, _Settings, int, int, int]
+_Keys = tuple[int, int, int, int, bool]
+_Sum = tuple[float, bool, bool]
+_Written = tuple[int, float, float, int]
+
 def instruction_sets() -> list[str]: ...
-def checksum(instruction_set: str, data: NDArray[np.uint8], /) -> int: ...
 
 class View:
     def __init__(
@@ -16,30 +22,54 @@ class View:
         /,
     ) -> None: ...
 
-class Encoder:
-    def __init__(self, instruction_set: str, /) -> None: ...
-    def survey(
-        self, x: View, lanes: int, max_classes: int, refine: bool, key: int, threads: int, /
-    ) -> tuple[list[int], list[int], list[int], list[int], list[float], bool]: ...
-    def price(self, rungs: Sequence[int], /) -> tuple[list[int], list[int]]: ...
-    def write(
+class Survey:
+    def __init__(
         self,
-        coarse: Sequence[int],
-        fine: Sequence[int],
-        weight: int,
-        chunk_blocks: int,
-        noise: tuple[int, int, bool],
-        keep: float,
-        frame: NDArray[np.uint8],
+        coders: Coders,
+        x: View,
+        policy: tuple[bool, int, int, float, bool, bool],
+        key: int,
         threads: int,
         /,
-    ) -> tuple[int, float, float, bool]: ...
+    ) -> None: ...
+    def classes(
+        self,
+    ) -> tuple[list[int], list[int], list[int], list[int], list[float], list[float], bool]: ...
+    def price(self, settings: _Settings, /) -> tuple[list[float], list[int], list[bool]]: ...
+    def census(
+        self, members: NDArray[np.int32], lengths: NDArray[np.int32], /
+    ) -> tuple[list[int], list[int]]: ...
 
-class Decoder:
+class Coders:
     def __init__(self, instruction_set: str, /) -> None: ...
-    def add(
-        self, frame: NDArray[np.uint8], total: View, weight: float, first: bool, threads: int, /
+    def write_rans(
+        self,
+        survey: Survey,
+        part: View,
+        members: NDArray[np.int32],
+        plan: _Plan,
+        chunk_blocks: int,
+        keys: _Keys,
+        frame: _Bytes,
+        threads: int,
+        /,
+    ) -> _Written: ...
+    def write_rice(
+        self,
+        survey: Survey,
+        part: View,
+        plan: _Plan,
+        keys: _Keys,
+        frame: _Bytes,
+        keep: bool,
+        threads: int,
+        /,
+    ) -> _Written: ...
+    def add_rans(self, frame: _Bytes, total: View, how: _Sum, threads: int, /) -> None: ...
+    def add_rice(
+        self, frames: _Bytes, out: View, how: _Sum, kept: int, threads: int, /
     ) -> None: ...
-    def narrow(
-        self, sums: View, noise: tuple[int, int, bool], out: View, threads: int, /
+    def downcast(
+        self, sums: View, key: int, saturate: bool, out: View, threads: int, /
     ) -> None: ...
+    def checksum(self, data: _Bytes, /) -> int: ...

@@ -5,9 +5,50 @@ from collections.abc import Sequence
 
 import torch
 
-from ..interface import Blocks, Classes, Plan, Policy, Prices, Written
-from ..wire import DTYPES, Noise
-from ._codec import Decoder, Encoder, View, checksum, instruction_sets
+from ...format.base import DTYPES, Noise
+from ..interface import Blocks, Classes, Plan, Policy, Prices, Setting, Sum, Written
+from . import _codec
+from ._codec import Coders, View, instruction_sets
+
+
+class CpuSurvey:
+    """A `Survey`."""
+
+    def __init__(
+        self, coders: Coders, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
+    ) -> None:
+        self._coders, self._x, self._lengths = coders, x, blocks.lengths
+        sizes = policy.lanes, policy.max_classes, policy.table_copies
+        terms = policy.coder == "rice", *sizes, policy.refine, policy.time_share
+        self._survey = _codec.Survey(coders, _view(x, blocks), terms, key, torch.get_num_threads())
+        self.classes = Classes(*self._survey.classes())
+
+    def price(self, settings: Sequence[Setting]) -> Prices:
+        return Prices(*self._survey.price(settings))
+
+    def census(self, members: torch.Tensor) -> tuple[Sequence[int], Sequence[int]]:
+        return self._survey.census(members.numpy(), self._lengths.numpy())
+
+    def write_rans(
+        self,
+        part: Blocks,
+        members: torch.Tensor,
+        plan: Plan,
+        chunk_blocks: int,
+        key: int,
+        noise: Noise,
+        frame: torch.Tensor,
+    ) -> Written:
+        values = self._survey, _view(self._x, part), members.numpy()
+        target = _keys(part, key, noise), frame.numpy(), torch.get_num_threads()
+        return Written(*self._coders.write_rans(*values, _fields(plan), chunk_blocks, *target))
+
+    def write_rice(
+        self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
+    ) -> Written:
+        values = self._survey, _view(self._x, part)
+        target = _keys(part, key, noise), frame.numpy(), keep, torch.get_num_threads()
+        return Written(*self._coders.write_rice(*values, _fields(plan), *target))
 
 
 class CpuBackend:
@@ -15,41 +56,31 @@ class CpuBackend:
 
     def __init__(self) -> None:
         self._set = os.environ.get("ECASQ_ISA") or instruction_sets()[0]
-        self._encoder, self._decoder = Encoder(self._set), Decoder(self._set)
+        self._coders = Coders(self._set)
 
     def __str__(self) -> str:
         return f"instruction set {self._set}"
 
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Classes:
-        self._x = _view(x, blocks)  # the encoder reads it again in `write`
-        options = policy.lanes, policy.max_classes, policy.refine
-        return Classes(*self._encoder.survey(self._x, *options, key, torch.get_num_threads()))
+    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> CpuSurvey:
+        return CpuSurvey(self._coders, x, blocks, policy, key)
 
-    def price(self, rungs: Sequence[int]) -> Prices:
-        return Prices(*self._encoder.price(rungs))
+    def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:
+        self._coders.add_rans(frame.numpy(), _view(total, blocks), how, torch.get_num_threads())
 
-    def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
-        choices = plan.coarse, plan.fine, plan.weight, plan.chunk_blocks
-        threads = torch.get_num_threads()
-        return Written(
-            *self._encoder.write(*choices, _keys(noise), plan.keep, frame.numpy(), threads)
-        )
-
-    def finish(self) -> None:
-        del self._x
-
-    def add(
-        self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
+    def add_rice(
+        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, kept: int | None
     ) -> None:
-        threads = torch.get_num_threads()
-        self._decoder.add(frame.numpy(), _view(total, blocks), weight, first, threads)
+        row, threads = -1 if kept is None else kept, torch.get_num_threads()
+        self._coders.add_rice(frames.numpy(), _view(out, blocks), how, row, threads)
 
-    def narrow(self, total: torch.Tensor, blocks: Blocks, noise: Noise, out: torch.Tensor) -> None:
+    def downcast(
+        self, total: torch.Tensor, blocks: Blocks, key: int, saturate: bool, out: torch.Tensor
+    ) -> None:
         sums, threads = _view(total, blocks.compact), torch.get_num_threads()
-        self._decoder.narrow(sums, _keys(noise), _view(out, blocks), threads)
+        self._coders.downcast(sums, key, saturate, _view(out, blocks), threads)
 
     def checksum(self, words: torch.Tensor) -> int:
-        return checksum(self._set, words.numpy().view("uint8"))
+        return self._coders.checksum(words.numpy().view("uint8"))
 
 
 def _view(x: torch.Tensor, blocks: Blocks) -> View:
@@ -58,5 +89,9 @@ def _view(x: torch.Tensor, blocks: Blocks) -> View:
     return View(data, DTYPES.index(x.dtype), blocks.starts.numpy(), blocks.lengths.numpy())
 
 
-def _keys(noise: Noise) -> tuple[int, int, bool]:
-    return noise.low, noise.high, noise.flip
+def _keys(part: Blocks, key: int, noise: Noise) -> tuple[int, int, int, int, bool]:
+    return part.fingerprint, key, noise.low, noise.high, noise.flip
+
+
+def _fields(plan: Plan) -> tuple[Sequence[Setting], Sequence[Setting], int, int, int]:
+    return plan.coarse, plan.fine, plan.weight, plan.step, plan.cap

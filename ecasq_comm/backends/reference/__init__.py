@@ -1,131 +1,155 @@
-"""The back end in plain torch. It is slow, and it is the specification of the other two."""
+"""The back end in plain torch. It is slow, and it is the specification of the other two.
 
-import math
+histograms.py -> levels.py (with solver.py) -> rounding.py -> rice.py or rans.py
+"""
+
 from collections.abc import Sequence
 
 import torch
 
-from ..interface import STATS_EXPONENT, Blocks, Classes, Plan, Policy, Prices, Written, on_host
-from ..wire import BLOCK, MANTISSAS, MAX_EXPONENT, NAN_BLOCK, TOTAL, Noise
-from . import body, rans, scaling
-from .noise import checksum, uniform
-from .rounding import round_to
-from .survey import coded_places, survey
-from .tables import Table, design, level_of, raw_bits
+from ...format import sums
+from ...format.base import STEPS_PER_OCTAVE, Noise, identify
+from ...format.draws import checksum, downcast_noise, uniform
+from ...format.rans import FIRST_CLASS, NAN_BLOCK, Preamble
+from ...format.rans import Table as RansTable
+from ...format.rice import Header
+from ...format.rice import Table as RiceTable
+from ..interface import Blocks, Classes, Plan, Policy, Prices, Setting, Sum, Written, on_host
+from . import histograms, levels, rans, rans_tables, rice, rice_modes
+
+
+class ReferenceSurvey:
+    """A `Survey`."""
+
+    def __init__(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> None:
+        self._x, self._lengths, self._policy = x, blocks.lengths, policy
+        self._classes, self._codes = histograms.survey(x, blocks, policy, key)
+        self._designs: dict[tuple[int, Setting], tuple[levels.Levels, levels.Price]] = {}
+        self.classes = Classes(
+            exponents=[each.exponent for each in self._classes],
+            blocks=[each.blocks for each in self._classes],
+            symbols=[each.symbols for each in self._classes],
+            samples=[each.samples for each in self._classes],
+            means=[each.mean for each in self._classes],
+            peaks=[each.peak for each in self._classes],
+            finite=bool((self._codes != NAN_BLOCK).all()),
+        )
+
+    @on_host
+    def price(self, settings: Sequence[Setting]) -> Prices:
+        designs = self._design(settings)
+        return Prices(
+            [price.bits for _, price in designs],
+            [price.table for _, price in designs],
+            [not each.even for each, _ in designs],
+        )
+
+    @on_host
+    def census(self, members: torch.Tensor) -> tuple[Sequence[int], Sequence[int]]:
+        symbols = histograms.padded_places(self._lengths[members], self._policy.lanes).sum(1)
+        mine = self._codes[members] == FIRST_CLASS + torch.arange(len(self._classes))[:, None]
+        return mine.sum(1).tolist(), (mine * symbols).sum(1).tolist()
+
+    @on_host
+    def write_rans(
+        self,
+        part: Blocks,
+        members: torch.Tensor,
+        plan: Plan,
+        chunk_blocks: int,
+        key: int,
+        noise: Noise,
+        frame: torch.Tensor,
+    ) -> Written:
+        coarse, fine = self._design(plan.coarse), self._design(plan.fine)
+        codes, exponents = self._codes[members].clone(), []
+        tables: list[RansTable | None] = []
+        for index, each in enumerate(self._classes):
+            if (mine := self._codes[members] == FIRST_CLASS + index).any():
+                codes[mine] = FIRST_CLASS + len(exponents)
+                exponents.append(each.exponent)
+                first, second = (
+                    rans_tables.tabulate(each, designs[index][0], self._policy)[0]
+                    for designs in (coarse, fine)
+                )
+                tables += [first, None if plan.fine[index] == plan.coarse[index] else second]
+        sharing = plan.weight, chunk_blocks
+        preamble = Preamble(self._policy.lanes, key, noise, *sharing, exponents, tables, codes)
+        return rans.write(histograms.rows_of(self._x, part), part, preamble, frame)
+
+    @on_host
+    def write_rice(
+        self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
+    ) -> Written:
+        tables: list[RiceTable] = []
+
+        def choice(exponent: int, chosen: levels.Levels) -> int:
+            listed = rice_modes.listed(chosen)
+            if chosen.even or listed is None:
+                return 0
+            cell = STEPS_PER_OCTAVE * exponent + chosen.step + levels.CELL
+            tables.append(RiceTable(cell, chosen.dither, listed))
+            return len(tables)
+
+        uneven, coarse, fine = {}, self._design(plan.coarse), self._design(plan.fine)
+        for index, each in enumerate(self._classes):
+            first = second = choice(each.exponent, coarse[index][0])
+            if plan.fine[index] != plan.coarse[index]:
+                second = choice(each.exponent, fine[index][0])
+            uneven[each.exponent, each.zeros] = first, second
+        header, rows = (
+            Header(key, noise, plan.step, plan.cap & 7, tables),
+            histograms.rows_of(self._x, part),
+        )
+        return rice.Writer(rows, part, plan, header, uneven, self._policy.time_share).write(frame)
+
+    def _design(self, settings: Sequence[Setting]) -> list[tuple[levels.Levels, levels.Price]]:
+        new = [problem for problem in enumerate(settings) if problem not in self._designs]
+        price = rice_modes.price if self._policy.coder == "rice" else rans_tables.price
+        designs = levels.design([(self._classes[i], s) for i, s in new], self._policy, price)
+        self._designs.update(zip(new, designs, strict=True))
+        return [self._designs[problem] for problem in enumerate(settings)]
 
 
 class ReferenceBackend:
-    """A `HostBackend`."""
+    """A `HostBackend`. It keeps nothing in place, and decodes a rank's own frame like the rest."""
 
     def __str__(self) -> str:
         return "plain torch"
 
     @on_host
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Classes:
-        self._survey, self._policy, self._key = survey(x, blocks, policy, key), policy, key
-        return self._survey.classes
+    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> ReferenceSurvey:
+        return ReferenceSurvey(x, blocks, policy, key)
 
     @on_host
-    def price(self, rungs: Sequence[int]) -> Prices:
-        designs = design(self._survey, rungs, self._policy.refine)
-        return Prices([bits for _, bits in designs], [16 * len(t.symbols) for t, _ in designs])
+    def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:
+        terms = rans.read(frame.numpy().tobytes(), blocks, how.weight, total.dtype)
+        sums.accumulate(total, blocks.positions(), terms[blocks.filled()], how.first, how.saturate)
 
     @on_host
-    def write(self, plan: Plan, noise: Noise, frame: torch.Tensor) -> Written:
-        preamble = self._preamble(plan)
-        order, assigned = preamble.schedule()
-        values, draws = self._survey.values[order], uniform(noise, order)
-        frequencies, starts, widths, raws = torch.zeros(4, len(order), BLOCK, dtype=torch.int64)
-        error = energy = 0.0
-        for index, table in enumerate(preamble.tables):
-            if table is None:
-                continue
-            mine = assigned == index
-            cells = values[mine] * scaling.cells_per_unit(table.rung)
-            rounded = round_to(table, cells, draws[mine])
-            frequencies[mine] = table.frequencies[rounded.entries]
-            starts[mine] = _starts(table)[rounded.entries]
-            widths[mine], raws[mine] = raw_bits(table.symbols)[rounded.entries], rounded.raws
-            exponent = max(-STATS_EXPONENT, min(preamble.exponents[index // 2], STATS_EXPONENT))
-            unit = math.ldexp(scaling.cell_size(table.rung), exponent) ** 2
-            error += unit * float(rounded.variances.double().sum())
-            energy += unit * float(cells.double().square().sum())
-
-        idle = ~self._survey.coded[order]
-        fields = ((frequencies, TOTAL), (starts, 0), (widths, 0), (raws, 0))
-        chunks = []
-        if len(order):
-            chunks = rans.encode(
-                *(preamble.in_chunks(f.masked_fill(idle, v), v) for f, v in fields)
-            )
-        data = body.serialize(preamble, chunks)
-        if len(data) <= len(frame):
-            frame.numpy().data[:] = data.ljust(len(frame), b"\0")
-        return Written(len(data), error, energy)
-
-    def finish(self) -> None:
-        del self._survey
-
-    def _preamble(self, plan: Plan) -> body.Preamble:
-        found, policy = self._survey, self._policy
-        coarse, fine = (design(found, rungs, policy.refine) for rungs in (plan.coarse, plan.fine))
-        tables: list[Table | None] = []
-        for (first, _), (second, _) in zip(coarse, fine, strict=True):
-            tables += [first, None if second.rung == first.rung else second]
-        exponents = list(found.classes.exponents)
-        return body.Preamble(
-            policy.lanes, self._key, plan.weight, plan.chunk_blocks, exponents, tables, found.codes
-        )
-
-    @on_host
-    def add(
-        self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, weight: float, first: bool
+    def add_rice(
+        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, kept: int | None
     ) -> None:
-        limit = MAX_EXPONENT[total.element_size()]
-        preamble, ends, words = body.parse(frame.numpy().tobytes(), blocks.blocks, limit)
-        terms = torch.zeros(blocks.blocks, BLOCK, dtype=total.dtype)
-        terms[preamble.codes == NAN_BLOCK] = torch.nan
-        order, assigned = preamble.schedule()
-        if len(order):
-            coded = coded_places(blocks, preamble.lanes)[order]
-            levels = _levels(preamble, torch.where(coded, assigned[:, None], -1), ends, words)
-            for index, table in enumerate(preamble.tables):
-                if table is not None:
-                    mine, factor = assigned == index, MANTISSAS[table.rung & 7] * weight
-                    exponent = preamble.exponents[index // 2] + (table.rung >> 3) - 2
-                    terms[order[mine]] = scaling.restore(levels[mine].to(total), factor, exponent)
-        scaling.accumulate(total, blocks.positions(), terms[blocks.filled()], first)
+        total, positions = out, blocks.positions()
+        if out.element_size() == 2:
+            total, positions = (
+                torch.empty(blocks.numel, dtype=torch.float32),
+                torch.arange(blocks.numel),
+            )
+        for index, frame in enumerate(frames):
+            terms = rice.read(frame.numpy().tobytes(), blocks, how.weight, total.dtype)
+            first = how.first and index == 0
+            sums.accumulate(total, positions, terms[blocks.filled()], first, how.saturate)
+        if total is not out:
+            key = identify(frames[0].numpy().data, blocks.fingerprint).key
+            self.downcast(total, blocks, key, how.saturate, out)
 
     @on_host
-    def narrow(self, total: torch.Tensor, blocks: Blocks, noise: Noise, out: torch.Tensor) -> None:
-        draws = uniform(noise, torch.arange(blocks.blocks))[blocks.filled()]
-        out[blocks.positions()] = scaling.narrow(total, draws, out.dtype)
+    def downcast(
+        self, total: torch.Tensor, blocks: Blocks, key: int, saturate: bool, out: torch.Tensor
+    ) -> None:
+        draws = uniform(downcast_noise(key), torch.arange(blocks.blocks))[blocks.filled()]
+        out[blocks.positions()] = sums.downcast(total, draws, out.dtype, saturate)
 
     def checksum(self, words: torch.Tensor) -> int:
         return checksum(words)
-
-
-def _starts(table: Table) -> torch.Tensor:
-    return table.frequencies.cumsum(0) - table.frequencies
-
-
-def _levels(
-    preamble: body.Preamble, assigned: torch.Tensor, ends: torch.Tensor, words: torch.Tensor
-) -> torch.Tensor:
-    """Decode [coded blocks, BLOCK], given each place's table, or -1 where nothing was coded."""
-    idle = Table(0, torch.tensor([0]), torch.tensor([TOTAL]))
-    by_slot = torch.stack(
-        [
-            torch.stack(
-                [t.symbols, t.frequencies, _starts(t), raw_bits(t.symbols)], 1
-            ).repeat_interleave(t.frequencies, dim=0)
-            for t in (table or idle for table in [*preamble.tables, None])
-        ]
-    )
-    tables = preamble.in_chunks(assigned, -1)
-
-    def lookup(row: int, slots: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        return by_slot[tables[:, row], slots].unbind(-1)
-
-    symbols, raws = rans.decode(words, ends, tables.shape[1], preamble.lanes, lookup)
-    return level_of(symbols, raws).view(-1, BLOCK)[: len(assigned)]

@@ -1,109 +1,125 @@
-"""The paper's approximate dynamic program and its refinement, for a batch of classes.
+"""Stage 2: a class's levels at a step. The solver's compete with even ones, at a coder's price."""
 
-Zero is always a level, so each class is two problems, one for each sign, on the cells 0 to CORE.
-Both need only two functions of a cell z: `above`, the number of values beyond z, and `excess`, the
-sum of their distances from z. For neighbouring levels a < b:
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-    reach(a, b) = (excess[a] - excess[b]) / (b - a)    values expected to round to b or beyond
-    (excess[a] - excess[b]) · (a + b)                  the paper's C[a, b], but for a constant sum
-    reach - above[b],  above[a] - reach                the paper's U[a, b] and D[a, b]
-
-All is fp32, in one fixed order of exactly rounded operations, so that C++ picks the same levels.
-"""
-
+import numpy as np
 import torch
 
-from ..wire import CORE, MAX_GAP
+from ...format.base import CELLS_PER_STEP, DITHER_UNIT
+from ...format.rans import CORE, TOTAL
+from ..interface import Freedom, Policy, Setting
+from ..margins import UNEVEN_MARGIN
+from . import solver
+from .histograms import ScaleClass, in_order, step_size
 
-# λ in cells² per bit: a fine lattice of step Δ has error Δ²/6, which falls fourfold per bit, so
-# (2 ln 2 / 6) · 4² makes the nominal step of four cells the best one for a flat density.
-LAMBDA = 3.6968
-ROUNDS = 2
-_SLOTS = CORE + 3  # a list of levels runs from zero, and ends in at least two unreachable ones
-
-
-def log2(x: torch.Tensor) -> torch.Tensor:
-    """Good to 5e-5, and unlike a library's logarithm the same on every machine."""
-    bits = x.view(torch.int32)
-    t = ((bits & 0x7FFFFF) | 0x3F800000).view(torch.float32) - 1
-    bend = ((t * -0.04453 + 0.14787) * t - 0.26715) * t + 0.44195
-    return ((bits >> 23) - 127).float() + (t + t * (1 - t) * bend)
+CELL = -16  # a cell's step index, relative to the step's
 
 
-def _information(count: torch.Tensor) -> torch.Tensor:
-    """The paper's h, negated and on counts: dividing by their fixed sum only adds a constant."""
-    count = count.clamp(min=2.0**-20)
-    return count * log2(count)
+@dataclass(frozen=True)
+class Levels:
+    step: int
+    sides: tuple[torch.Tensor, ...]  # for each sign, its magnitudes in cells from 0 up to CORE
+    even: bool
+    dither: int  # in DITHER_UNIT
+    error: float  # expected of a value, in cells²
+
+    @property
+    def cell(self) -> float:
+        return step_size(self.step + CELL)
 
 
-def approximate(
-    excess: torch.Tensor, above: torch.Tensor, need: torch.Tensor, charge: torch.Tensor
-) -> torch.Tensor:
-    """The shortest path from zero to cell `need` or beyond, as int64[classes, 2, slots].
+@dataclass(frozen=True)
+class Price:
+    bits: float  # of a symbol
+    table: int  # bits of one copy of the table
+    total: float  # bits of a symbol, with its share of all copies
 
-    `excess` and `above` are fp32[classes, 2, CORE + 1]. Each level costs `charge` more, for its
-    table entry. Lists are filled up with cells beyond CORE.
+
+Pricer = Callable[[ScaleClass, Levels, Policy], Price]
+
+
+def reciprocal(index: int) -> float:
+    """Of a step, in fp32."""
+    return math.ldexp(float(np.float32(1) / np.float32(step_size(index & 7))), -(index >> 3))
+
+
+def peak_cells(scale_class: ScaleClass, step: int) -> float:
+    return float(np.float32(scale_class.peak) * np.float32(reciprocal(step + CELL)))
+
+
+def design(
+    problems: Sequence[tuple[ScaleClass, Setting]], policy: Policy, price: Pricer
+) -> list[tuple[Levels, Price]]:
+    """The best levels for each class at its setting."""
+    free = [(each, step) for each, (step, freedom) in problems if freedom == Freedom.ANY]
+    solved = iter(solve(free, policy) if free else [])
+    designs = []
+    for each, (step, freedom) in problems:
+        dithered = freedom != Freedom.UNDITHERED and not each.zeros
+        lattice = torch.arange(0, _need(each, step) + CELLS_PER_STEP, CELLS_PER_STEP)
+        best = _assess(each, step, (lattice, lattice), True, dithered)
+        cost = price(each, best, policy)
+        if freedom == Freedom.ANY:
+            rival = _assess(each, step, next(solved), False, dithered)
+            rival_cost = price(each, rival, policy)
+            # Full dither halves the error, and so what a bit is worth.
+            rate = solver.LAMBDA * (1 - min(best.dither * DITHER_UNIT / CELLS_PER_STEP, 1) / 2)
+            gain = (best.error - rival.error) + rate * (cost.total - rival_cost.total)
+            if gain > UNEVEN_MARGIN[policy.coder] * best.error:
+                best, cost = rival, rival_cost
+        designs.append((best, cost))
+    return designs
+
+
+def solve(
+    problems: Sequence[tuple[ScaleClass, int]], policy: Policy
+) -> list[tuple[torch.Tensor, ...]]:
+    """The approximate dynamic program and its refinement, for each class at its step."""
+    cores = [_core(*problem) for problem in problems]
+    excess, above, far = (torch.stack(each) for each in zip(*cores, strict=True))
+    need = torch.tensor([_need(*problem) for problem in problems])
+    samples, symbols = torch.tensor([(c.samples, c.symbols) for c, _ in problems]).double().T
+    # A level costs its table entry, and the probability that its least frequency takes away.
+    charge = 12 * policy.table_copies * samples / symbols + samples / (2 * TOTAL)
+    chosen = solver.approximate(excess, above, need, solver.LAMBDA * charge.float())
+    if policy.refine:
+        chosen = solver.refine(chosen, excess, need, (samples - far).float())
+    return [tuple(side[side <= CORE] for side in sides) for sides in chosen]
+
+
+def _need(scale_class: ScaleClass, step: int) -> int:
+    """The cell that the last level must reach."""
+    return min(max(math.ceil(peak_cells(scale_class, step)), 1), CORE)
+
+
+def _core(scale_class: ScaleClass, step: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The problem that is left without the values beyond CORE, and how many those are."""
+    cells, need, cell = torch.arange(CORE + 1), _need(scale_class, step), step_size(step + CELL)
+    above, excess, _ = scale_class.beyond(cells.double() * cell)
+    far = above[:, need, None] * (peak_cells(scale_class, step) > CORE)
+    excess = (excess - excess[:, need, None]) * (1 / cell) - far * (need - cells)
+    inside = cells < need
+    return (excess * inside).float(), ((above - far) * inside).float(), far.sum()
+
+
+def _assess(
+    scale_class: ScaleClass, step: int, sides: tuple[torch.Tensor, ...], even: bool, dithered: bool
+) -> Levels:
+    """A value at the fraction f of a gap g errs by g²·f(1 - f). Adding w·(u - ½) changes that by
+    w²/12 - w·g·f(1 - f), so the best w is 6 times the mean of g·f(1 - f).
     """
-    gaps = torch.arange(1, MAX_GAP + 1)
-    ends = torch.arange(CORE + 1)[:, None]
-    origins = (ends - gaps).clamp(min=0)
-    drop = excess[..., origins] - excess[..., None]
-    reach = drop / gaps.float()
-    gain = _information(reach - above[..., None]) + _information(above[..., origins] - reach)
-    edges = (drop * (ends + origins).float() - LAMBDA * gain) + charge[:, None, None, None]
-    edges = edges.masked_fill(gaps > ends, torch.inf)
-
-    best = torch.zeros_like(excess)
-    previous = torch.zeros(excess.shape, dtype=torch.int64)
-    for end in range(1, CORE + 1):
-        best[..., end], choice = (best[..., origins[end]] + edges[..., end, :]).min(-1)
-        previous[..., end] = origins[end][choice]
-
-    cells, need = ends[:, 0], need[:, None, None]
-    last = (cells >= need) & (cells < need + MAX_GAP)
-    level = best.masked_fill(~last, torch.inf).argmin(-1, keepdim=True)
-    chosen = (cells == 0).expand(excess.shape).clone()
-    while level.any():
-        chosen.scatter_(-1, level, True)
-        level = previous.gather(-1, level)
-    listed = torch.cat([chosen, torch.ones(*chosen.shape[:2], _SLOTS, dtype=torch.bool)], -1)
-    return (~listed).byte().argsort(dim=-1, stable=True)[..., :_SLOTS]
-
-
-def refine(
-    levels: torch.Tensor, excess: torch.Tensor, need: torch.Tensor, count: torch.Tensor
-) -> torch.Tensor:
-    """Move levels by a cell where that lowers error + λ·(true entropy) of `count` values.
-
-    A move changes the frequencies of a level and of both its neighbours, so levels three apart,
-    counted across zero, can move at once.
-    """
-    excess = torch.nn.functional.pad(excess, (0, _SLOTS + 1))
-
-    def drop(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        return excess.gather(-1, a) - excess.gather(-1, b)
-
-    def reach(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        return drop(a, b) / (b - a).float()
-
-    slots = torch.arange(1, CORE + 1)
-    colours = torch.stack([slots, -slots]) % 3
-    levels = levels.clone()
-    for colour in [0, 1, 2] * ROUNDS:
-        a, level, b = levels[..., :-3], levels[..., 1:-2], levels[..., 2:-1]
-        reaches = reach(levels[..., :-1], levels[..., 1:])
-        at_zero = count[:, None, None] - reaches[..., :1].flip(1)
-        before, after = torch.cat([at_zero, reaches[..., :-3]], -1), reaches[..., 2:]
-        costs = []
-        for move in (0, -1, 1):
-            p = level + move
-            fits = torch.where(b > CORE, p >= need[:, None, None], b - p <= MAX_GAP)
-            fits &= (a < p) & (p < b) & (p - a <= MAX_GAP) & (p <= CORE)
-            left, right = reach(a, p), reach(p, b)
-            error = drop(a, p) * (a + p).float() + drop(p, b) * (p + b).float()
-            gain = _information(before - left) + _information(left - right)
-            gain = gain + _information(right - after)
-            costs.append((error - LAMBDA * gain).masked_fill(~fits, torch.inf))
-        moves = torch.tensor([0, -1, 1])[torch.stack(costs).argmin(0)]
-        levels[..., 1:-2] += moves * ((colours == colour) & (level <= CORE))
-    return levels
+    cell = step_size(step + CELL)
+    error = slope = 0.0
+    for sign, side in enumerate(sides):
+        above, excess, spread = (each[sign] for each in scale_class.beyond(side.double() * cell))
+        gaps = side.diff().double()
+        errors = ((excess[:-1] + excess[1:]) * (gaps * cell) + spread.diff()) * (1 / (cell * cell))
+        # Beyond the last level, values lie anywhere between whole steps.
+        error += in_order(errors) + float(above[-1]) * (CELLS_PER_STEP**2 / 6)
+        slope += in_order(errors / gaps) + float(above[-1]) * (CELLS_PER_STEP / 6)
+    error, slope = error / scale_class.samples, slope / scale_class.samples
+    dither = min(max(int(6 / DITHER_UNIT * slope + 0.5), 0), 127) if dithered else 0
+    w = dither * DITHER_UNIT
+    return Levels(step, sides, even, dither, error + w * (w / 12 - slope))

@@ -1,76 +1,104 @@
-"""Interleaved rANS, on all chunks at once.
+"""Stage 4 with rANS: a frame from surveyed values, and the terms of a frame."""
 
-A chunk is rows of `lanes` values, each lane with a state of its own and all sharing one stream of
-16-bit words. For each row the decoder takes a symbol from every state and refills them in lane
-order, then takes raw bits from every state and refills again. The encoder does the inverse, last
-row first. A row with frequency TOTAL and no raw bits leaves the states as they are.
-"""
-
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
 
-from ..wire import PRECISION, STATE_FLOOR, TOTAL, damaged
-
-Lookup = Callable[[int, torch.Tensor], tuple[torch.Tensor, ...]]
-
-
-def encode(
-    frequencies: torch.Tensor, starts: torch.Tensor, widths: torch.Tensor, raws: torch.Tensor
-) -> list[torch.Tensor]:
-    """Each chunk's words, from int64[chunks, rows, lanes]."""
-    chunks, rows, lanes = frequencies.shape
-    states = torch.full((chunks, lanes), STATE_FLOOR)
-    words = torch.full((chunks, rows, 2, lanes), -1, dtype=torch.int32)
-    has_raw = widths.sum((0, 2)).tolist()
-
-    def spill(states: torch.Tensor, limits: torch.Tensor, row: int, step: int) -> torch.Tensor:
-        full = states >= limits
-        words[:, row, step] = torch.where(full, states & 0xFFFF, -1)
-        return torch.where(full, states >> 16, states)
-
-    for row in reversed(range(rows)):
-        if has_raw[row]:
-            width = widths[:, row]
-            states = (spill(states, 1 << (31 - width), row, 1) << width) | raws[:, row]
-        frequency = frequencies[:, row]
-        states = spill(states, frequency << (31 - PRECISION), row, 0)
-        states = (states // frequency << PRECISION) + states % frequency + starts[:, row]
-    heads = torch.stack([states & 0xFFFF, states >> 16], -1).flatten(1)
-    return [torch.cat([head, body[body >= 0]]) for head, body in zip(heads, words, strict=True)]
+from ...format import rans, sums
+from ...format.base import BLOCK, CELLS_PER_STEP, DITHER_UNIT, MAX_EXPONENT, STEPS_PER_OCTAVE
+from ...format.draws import centred, top_bits
+from ...format.rans import CONTEXT_BITS, CONTEXTS, CORE, TOTAL, Preamble, Table
+from ..interface import Blocks, Written
+from . import rans_states
+from .histograms import normalize, padded_places, squared_unit
+from .levels import CELL, reciprocal
+from .rounding import to_listed
 
 
-def decode(
-    words: torch.Tensor, ends: torch.Tensor, rows: int, lanes: int, lookup: Lookup
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """Symbols and raw bits, as int64[chunks, rows, lanes].
+def write(rows: torch.Tensor, part: Blocks, preamble: Preamble, frame: torch.Tensor) -> Written:
+    order, assigned = preamble.schedule()
+    rows, draws = rows[order], centred(preamble.noise, order)
+    coded = padded_places(part.lengths, preamble.lanes)[order]
+    frequencies, starts, widths, raws = torch.zeros(4, len(order), BLOCK, dtype=torch.int64)
+    error = energy = 0.0
+    for index, table in enumerate(preamble.tables):
+        if table is None:
+            continue
+        mine, exponent = assigned == index, preamble.exponents[index // 2]
+        cells = normalize(rows[mine], exponent) * reciprocal(table.step + CELL)
+        levels = to_listed(cells, draws[mine], table.symbols[table.symbols.abs() <= CORE])
+        steps = levels.abs() // CELLS_PER_STEP
+        symbols = torch.where(cells.abs() > CORE, levels.sign() * rans.tail_symbol(steps), levels)
+        row = top_bits(draws[mine], CONTEXT_BITS) % len(table.frequencies)
+        entries = torch.searchsorted(table.symbols, symbols)
+        frequencies[mine], starts[mine] = (
+            table.frequencies[row, entries],
+            table.starts[row, entries],
+        )
+        widths[mine] = rans.raw_bits(symbols)
+        raws[mine] = (steps - 1) & ((1 << widths[mine]) - 1)
 
-    `lookup(row, slots)` gives the symbol, frequency, start and raw width at each slot.
-    """
-    cursors = torch.cat([ends.new_zeros(1), ends[:-1]])[:, None]
-    if (ends[:, None] - cursors < 2 * lanes).any() or ends[-1] > len(words):
-        raise damaged("a chunk lies outside it")
-    heads = cursors + 2 * torch.arange(lanes)
-    states = words[heads] | (words[heads + 1] << 16)
-    if ((states < STATE_FLOOR) | (states >= 1 << 31)).any():
-        raise damaged("a chunk does not decode")
-    cursors += 2 * lanes
+        errors = levels - cells.double() + draws[mine] * (table.dither * DITHER_UNIT * 2.0**-32)
+        unit = squared_unit(_cell(exponent, table))
+        error += unit * float(errors[coded[mine]].square().sum())
+        energy += unit * float(cells.double().square().sum())
 
-    def refill(states: torch.Tensor) -> torch.Tensor:
-        low = states < STATE_FLOOR
-        taken = low.cumsum(1)
-        fresh = words[(cursors + taken - 1).clamp(max=len(words) - 1)]
-        cursors.add_(taken[:, -1:])
-        return torch.where(low, (states << 16) | fresh, states)
+    fields = ((frequencies, TOTAL), (starts, 0), (widths, 0), (raws, 0))
+    chunks = []
+    if len(order):
+        chunks = rans_states.encode(
+            *(preamble.in_chunks(f.masked_fill(~coded, idle), idle) for f, idle in fields)
+        )
+    data = rans.serialize(preamble, part.fingerprint, chunks)
+    if len(data) <= len(frame):
+        frame.numpy().data[:] = data.ljust(len(frame), b"\0")
+    return Written(len(data), error, energy)
 
-    symbols, raws = torch.zeros(2, len(ends), rows, lanes, dtype=torch.int64)
-    for row in range(rows):
-        slots = states & (TOTAL - 1)
-        symbols[:, row], frequency, start, width = lookup(row, slots)
-        states = refill(frequency * (states >> PRECISION) + slots - start)
-        if width.any():
-            raws[:, row] = states & ((1 << width) - 1)
-            states = refill(states >> width)
-    if (states != STATE_FLOOR).any() or (cursors[:, 0] != ends).any():
-        raise damaged("a chunk does not decode")
-    return symbols, raws
+
+def read(data: bytes, blocks: Blocks, weight: float, dtype: torch.dtype) -> torch.Tensor:
+    """[blocks, BLOCK]: the terms of a body of either version."""
+    preamble, ends, words = rans.parse(data, blocks.blocks, MAX_EXPONENT[dtype.itemsize])
+    terms = torch.zeros(blocks.blocks, BLOCK, dtype=dtype)
+    terms[preamble.codes == rans.NAN_BLOCK] = torch.nan
+    order, assigned = preamble.schedule()
+    if not len(order):
+        return terms
+    draws = centred(preamble.noise, order)
+    rows = CONTEXTS * assigned[:, None] + top_bits(draws, CONTEXT_BITS)
+    coded = padded_places(blocks.lengths, preamble.lanes)[order]
+    levels = _levels(preamble, torch.where(coded, rows, -1), ends, words)
+    for index, table in enumerate(preamble.tables):
+        if table is not None:
+            mine, cell = assigned == index, _cell(preamble.exponents[index // 2], table)
+            dither = table.dither * DITHER_UNIT
+            terms[order[mine]] = sums.terms(levels[mine], draws[mine], dither, cell, weight, dtype)
+    return terms
+
+
+def _cell(exponent: int, table: Table) -> int:
+    return STEPS_PER_OCTAVE * exponent + table.step + CELL
+
+
+def _levels(
+    preamble: Preamble, rows: torch.Tensor, ends: torch.Tensor, words: torch.Tensor
+) -> torch.Tensor:
+    """Decode [coded blocks, BLOCK], given each place's row of frequencies, or -1 if it has none."""
+    by_slot, chunked = _by_slot([*preamble.tables, None]), preamble.in_chunks(rows, -1)
+
+    def lookup(row: int, slots: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return by_slot[chunked[:, row], slots].unbind(-1)
+
+    symbols, raws = rans_states.decode(words, ends, chunked.shape[1], preamble.lanes, lookup)
+    return rans.level_of(symbols, raws).view(-1, BLOCK)[: len(rows)]
+
+
+def _by_slot(tables: Sequence[Table | None]) -> torch.Tensor:
+    """[tables · CONTEXTS, TOTAL, 4]: the symbol, frequency, start and raw width at each slot."""
+    idle = Table(0, torch.tensor([0]), torch.tensor([[TOTAL]]), 0)
+    rows = []
+    for table in (each or idle for each in tables):
+        for context in range(CONTEXTS):
+            row = context % len(table.frequencies)
+            fields = table.frequencies[row], table.starts[row], rans.raw_bits(table.symbols)
+            rows.append(torch.stack([table.symbols, *fields], 1).repeat_interleave(fields[0], 0))
+    return torch.stack(rows)

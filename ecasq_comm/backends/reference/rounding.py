@@ -1,35 +1,31 @@
-"""Unbiased rounding to a table's levels."""
+"""Stage 3: unbiased rounding.
 
-from dataclasses import dataclass
+A value goes up where u · gap < its distance from the level below, whatever its sign. Ranks that
+pair u with 1 - u rely on "up" meaning the same for both. `draws` are `centred` ones.
+"""
 
 import torch
 
-from ..wire import CELLS_PER_STEP, CORE
-from .tables import Table, raw_bits, tail_symbol
+from ...format.base import CELLS_PER_STEP
+from ...format.draws import top_bits
+from ...format.rans import CORE
 
 
-@dataclass(frozen=True)
-class Rounded:
-    entries: torch.Tensor  # indices into the table
-    raws: torch.Tensor
-    variances: torch.Tensor  # in cells²
+def to_even(steps: torch.Tensor, draws: torch.Tensor) -> torch.Tensor:
+    """By arithmetic: the whole number nearest to steps - (u - ½)."""
+    return (steps - draws.float() * 2.0**-32).round().long()
 
 
-def round_to(table: Table, cells: torch.Tensor, draws: torch.Tensor) -> Rounded:
-    """Round up where u · gap < the distance from the level below, whatever the sign.
-
-    Ranks that pair u with 1 - u rely on "up" meaning the same for both.
-    """
+def to_listed(cells: torch.Tensor, draws: torch.Tensor, listed: torch.Tensor) -> torch.Tensor:
+    """To the ascending `listed` levels, or beyond CORE to whole steps. In cells."""
     far = cells.abs() > CORE
-    core = table.symbols[table.symbols.abs() <= CORE]
-    below = (torch.searchsorted(core.float(), cells, right=True) - 1).clamp(min=0)
-    gaps = core.diff(append=core[-1:] + 1)[below].masked_fill(far, CELLS_PER_STEP)
-    lower = torch.where(far, (cells / CELLS_PER_STEP).floor().long() * CELLS_PER_STEP, core[below])
-    distances = cells - lower.float()
-    levels = lower + gaps * (draws.float() * 2.0**-24 * gaps.float() < distances)
+    below = (torch.searchsorted(listed.float(), cells, right=True) - 1).clamp(min=0)
+    gaps = listed.diff(append=listed[-1:] + 1)[below].masked_fill(far, CELLS_PER_STEP)
+    lower = torch.where(
+        far, (cells / CELLS_PER_STEP).floor().long() * CELLS_PER_STEP, listed[below]
+    )
+    return lower + gaps * goes_up(cells - lower.float(), gaps, draws)
 
-    steps = levels.abs() // CELLS_PER_STEP
-    symbols = torch.where(far, levels.sign() * tail_symbol(steps), levels)
-    raws = (steps - 1) & ((1 << raw_bits(symbols)) - 1)
-    entries = torch.searchsorted(table.symbols, symbols)
-    return Rounded(entries, raws, distances * (gaps - distances))
+
+def goes_up(distances: torch.Tensor, gaps: torch.Tensor, draws: torch.Tensor) -> torch.Tensor:
+    return top_bits(draws, 24).float() * 2.0**-24 * gaps.float() < distances

@@ -1,4 +1,4 @@
-// The blocks of a flat array, their draws, and the order in which they are coded.
+// The blocks of a flat array, their draws, and the sizes of steps.
 #pragma once
 
 #include <algorithm>
@@ -21,14 +21,7 @@ inline int round_up(int count, int power_of_two) {
   return (count + power_of_two - 1) & -power_of_two;
 }
 
-inline int code_width(int classes) {
-  return 32 - __builtin_clz(unsigned(classes + kFirstClass - 1));
-}
-
-inline size_t code_words(size_t blocks, int classes) {
-  const size_t per_word = 32 / code_width(classes);
-  return (blocks + per_word - 1) / per_word;
-}
+inline int bit_length(uint32_t x) { return x ? 32 - __builtin_clz(x) : 0; }
 
 struct Blocks {
   uint8_t* data;
@@ -83,85 +76,46 @@ struct Power {
         second(std::ldexp(1.0, exponent - (exponent >> 1))) {}
 };
 
-// A level decodes to level · factor · power.
-template <class T>
-struct CellValue {
-  T factor, power;
-  CellValue(int exponent, int rung, double weight) {
-    const Power halves(exponent + (rung >> 3) - 2);
-    factor = T(kMantissas[rung & 7] * weight) * T(halves.first), power = T(halves.second);
-  }
-};
-
-// Decodes the blocks that have no class. Zeros change a sum only if they are its `first` term.
-template <class T>
-void fill_idle(const Blocks& total, const std::vector<uint8_t>& codes, bool first, int threads) {
-  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
-  const T nan = bits_as<T>(std::numeric_limits<Bits>::max());
-  parallel_ranges(total.count, threads, [&](size_t begin, size_t end) {
-    for (size_t b = begin; b < end; ++b) {
-      if (codes[b] == kNanBlock) std::fill_n(total.at<T>(b), total.lengths[b], nan);
-      if (codes[b] == kZeroBlock && first) std::fill_n(total.at<T>(b), total.lengths[b], T{});
-    }
-  });
+// For exponents within the range of normal numbers.
+inline double two_to(int exponent) { return bits_as<double>(uint64_t(1023 + exponent) << 52); }
+inline double step_size(int index) { return kMantissas[index & 7] * two_to(index >> 3); }
+inline float reciprocal(int index) {
+  return float((1.0f / kMantissas[index & 7]) * two_to(-(index >> 3)));
 }
 
+// What turns squared steps into the units of the running sums; see STATS_EXPONENT.
+inline double squared_unit(int index) {
+  const double size = step_size(std::clamp(index, -8 * 450, 8 * 450));
+  return size * size;
+}
+
+// format/draws.py. Read as signed numbers, the words of a `centred` generator are (u - ½) · 2^32.
 class Generator {
  public:
-  explicit Generator(Noise noise) : noise_(noise) {
-    for (uint32_t place = 0; place < kBlock; ++place) places_[place] = hash(place);
-  }
+  static Generator centred(Noise noise) { return Generator(noise, 1); }
+  static Generator for_downcast(uint32_t key) { return Generator({key, 0x16B175, false}, 0); }
 
-  // ~(a + b) = ~a - b, so flipping costs the kernels nothing.
+  // -(a + b) = ~a + 1 - b, so flipping costs the kernels nothing.
   Draws of(size_t block) const {
     const uint32_t counter = kBlock + 2 * uint32_t(block);
-    const uint32_t toggle = hash(counter), offset = hash(counter + 1);
-    return noise_.flip ? Draws{places_, ~toggle, 0 - offset} : Draws{places_, toggle, offset};
+    const uint32_t toggle = hash(counter) & ~odd_, offset = hash(counter + 1) & ~odd_;
+    return noise_.flip ? Draws{places_, ~toggle, 1 - offset} : Draws{places_, toggle, offset};
   }
 
  private:
+  Generator(Noise noise, uint32_t odd) : noise_(noise), odd_(odd) {
+    for (uint32_t place = 0; place < kBlock; ++place) places_[place] = hash(place) | odd;
+  }
+
   uint32_t hash(uint32_t counter) const { return mix(mix(counter + noise_.low) ^ noise_.high); }
 
   alignas(64) uint32_t places_[kBlock];
   Noise noise_;
+  uint32_t odd_;
 };
 
-// The coded blocks class by class, as in Preamble.schedule of backends/reference/body.py.
-struct Schedule {
-  std::vector<uint32_t> order;
-  std::vector<uint8_t> tables;     // for each entry of `order`: twice its class, plus 1 if fine
-  size_t bounds[kMaxClasses + 1];  // where each class begins in `order`
-
-  void sort(const std::vector<uint8_t>& codes, int classes) {
-    size_t next[kFirstClass + kMaxClasses] = {};
-    for (uint8_t code : codes) ++next[code];
-    bounds[0] = 0;
-    for (int c = 0; c < classes; ++c) {
-      bounds[c + 1] = bounds[c] + next[kFirstClass + c];
-      next[kFirstClass + c] = bounds[c];
-    }
-    order.resize(bounds[classes]);
-    tables.resize(order.size());
-    for (size_t b = 0; b < codes.size(); ++b) {
-      if (codes[b] >= kFirstClass) order[next[codes[b]]++] = uint32_t(b);
-    }
-  }
-
-  void share(const Header& header, const ClassEntry* entries) {
-    for (uint32_t c = 0; c < header.classes; ++c) {
-      const size_t count = bounds[c + 1] - bounds[c];
-      const size_t fine = entries[c].tables[1].count ? count * header.weight >> 16 : 0;
-      size_t turn = count ? mix(header.key ^ c) % count : 0;
-      for (size_t i = bounds[c]; i < bounds[c + 1]; ++i) {
-        tables[i] = uint8_t(2 * c + (turn < fine));
-        if (++turn == count) turn = 0;
-      }
-    }
-  }
-
-  size_t chunks(const Header& header) const {
-    return (order.size() + header.chunk_blocks - 1) / header.chunk_blocks;
-  }
-};
+inline int32_t word_of(Draws draws, int place) {
+  return int32_t((draws.places[place] ^ draws.toggle) + draws.offset);
+}
 
 }  // namespace ecasq

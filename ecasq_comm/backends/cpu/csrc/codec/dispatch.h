@@ -14,7 +14,8 @@ inline std::vector<const Kernels*> usable_kernels() {
   std::vector<const Kernels*> usable;
 #ifdef ECASQ_X86
   // Every processor with AVX2 also has F16C, which older compilers cannot ask for.
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2")) {
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2") &&
+      __builtin_cpu_supports("fma")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
       usable.push_back(&kAvx512Kernels);

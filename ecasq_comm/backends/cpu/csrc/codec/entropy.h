@@ -1,11 +1,12 @@
-// The logarithm of backends/reference/levels.py, for floats and for vectors of them.
+// The logarithm of backends/reference/solver.py, for floats and for vectors of them.
 #pragma once
 
-#include "wire.h"
+#include "format.h"
 
 namespace ecasq {
 
-constexpr float kLambda = 3.6968f;
+constexpr double kWideLambda = 3.6968;
+constexpr float kLambda = float(kWideLambda);
 
 template <class Float, class Int>
 static inline Float fast_log2(Float x) {

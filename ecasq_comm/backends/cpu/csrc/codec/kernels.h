@@ -1,7 +1,7 @@
 // The kernels that exist once for each instruction set. Each works on one block, in L1.
 #pragma once
 
-#include "wire.h"
+#include "format.h"
 
 namespace ecasq {
 
@@ -10,14 +10,14 @@ constexpr int kStreamSlack = 16;
 // A block moves at most one word for each value's symbol and one for its raw bits.
 constexpr int kBlockWords = 2 * kBlock;
 
-// The histogram, as in backends/reference/survey.py.
+// The histogram, as in backends/reference/histograms.py.
 constexpr int kBins = 320, kLowestOctave = -12, kShortestRun = 16;
 
 struct BlockScale {
-  float sum, peak;  // of magnitudes; the peak is NaN if any value is
+  float sum, peak, least;  // of magnitudes; the peak is NaN if any value is
 };
 
-// The draw for place i is ((places[i] ^ toggle) + offset) >> 8.
+// The random word for place i is (places[i] ^ toggle) + offset.
 struct Draws {
   const uint32_t* places;
   uint32_t toggle, offset;
@@ -31,14 +31,16 @@ struct CellEntry {
 };
 
 struct alignas(64) EncodeTable {
-  CellEntry cells[256];  // by the low byte of the cell, or of the symbol beyond kCore
+  // By context, and by the low byte of the cell or of the symbol beyond kCore.
+  CellEntry cells[kContexts * 256];
   // If it is `small`, the same again in a form that fits in twelve 512-bit registers: each cell's
   // place in the table, and the two words of that place's entry.
   uint8_t places[256];
   uint32_t words[2][64];
   bool small;
+  int contexts;
   float cells_per_unit;
-  float cell_value;  // what a receiver multiplies levels by, if the encoder is to do so too
+  float dither;  // in cells for each unit of a centred draw
 };
 
 struct alignas(64) EncodeLanes {
@@ -48,9 +50,11 @@ struct alignas(64) EncodeLanes {
   int lanes;
 };
 
-// For each slot: symbol << 24 | frequency << 12 | the slot's distance from the symbol's start.
+// For each context and slot: symbol << 24 | frequency << 12 | the slot's distance from the symbol's
+// start.
 struct alignas(64) DecodeTable {
-  int32_t slots[kTotal + 16];
+  int32_t slots[kContexts * kTotal + 16];
+  int contexts;
 };
 
 struct alignas(64) DecodeLanes {
@@ -65,31 +69,62 @@ struct HalfLine {
   float excess[kLength], above[kLength];
 };
 
-// Terms on this scale can neither overflow a finite sum nor be subnormal, so one factor serves for
-// two, and nothing needs to saturate.
-static inline bool is_moderate(float cell_value) {
-  return cell_value > 0x1p-100f && cell_value < 0x1p80f;
-}
+constexpr int kProbed = 64;  // PROBED of backends/reference/rice.py
 
-// `ahead` is the memory of a block that comes soon. Blocks are coded class by class, in an order
-// that hardware cannot foresee. `kept`, unless null, gets what the block will decode to; it may be
-// x.
+struct Rounded {
+  float variance;  // of rounding the first kProbed values without dither, in steps²
+  float energy;
+};
+
+struct Tally {
+  int sum, zeros;
+};
+
+// Codes lie in arrays of kBlock. Kernels may read or write kSlack bytes past the end of any other.
+constexpr int kSlack = 64;
+
+// `ahead` is the memory of a block that comes soon, in an order that hardware cannot foresee.
+struct RiceKernels {
+  Rounded (*round)(const float* x, float scale, Draws draws, uint16_t* codes, const void* ahead);
+  Tally (*tally)(const uint16_t* codes, int limit);  // the sum is of codes cut off at the limit
+  uint64_t (*quads)(const uint16_t* codes);
+  // Writes k planes of `stride` bytes and a block of high parts, and says if any is kEscape.
+  bool (*split)(const uint16_t* codes, int k, int stride, uint8_t* planes, uint8_t* highs);
+  void (*join)(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16_t* codes);
+  void (*keep_quads)(uint8_t* highs, uint64_t mask);
+  void (*restore_quads)(const uint8_t* highs, uint64_t mask, uint8_t* all);
+  int (*keep_nonzero)(const uint16_t* codes, uint8_t* mask, uint16_t* less_one);
+  void (*restore_nonzero)(const uint16_t* less_one, const uint8_t* mask, uint16_t* codes);
+  // `queue` starts with the high parts, and has room for one byte for each bit of their planes.
+  int (*to_unary)(uint8_t* queue, int count, uint8_t* bits);
+  void (*from_unary)(const uint8_t* bits, int length, uint8_t* queue);
+  int (*ones)(const uint8_t* bits, int begin, int end);
+  // sum = before + terms, on a moderate scale. `before` may be null, or `sum`.
+  void (*add)(const uint16_t* codes, Draws draws, bool dithered, float step, const float* before,
+              float* sum, const void* ahead);
+};
+
 struct Kernels {
   const char* name;
+  const RiceKernels* rice;
   BlockScale (*scan)(const float* x);
+  float (*glance)(const void* run, Dtype dtype);  // the sum that `scan` gives for kShortestRun
   void (*bin)(const float* run, float scale, int32_t* slots);
   void (*widen)(const uint16_t* x, Dtype dtype, float* out);
-  void (*narrow)(const float* x, Dtype dtype, Draws draws, uint16_t* out);
+  void (*downcast)(const float* x, Dtype dtype, bool saturate, Draws draws, uint16_t* out);
   void (*shortest_paths)(const HalfLine& line, int need, float charge, float* best, int* previous);
   void (*encode)(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
-                 EncodeLanes& lanes, const void* ahead, float* kept);
-  void (*spread)(const Table& table, DecodeTable& out);
-  void (*decode)(const DecodeTable& table, int count, DecodeLanes& lanes, int32_t* levels,
-                 const void* ahead);
-  void (*add)(const int32_t* levels, float factor, float power, bool first, float* total);
+                 EncodeLanes& lanes, const void* ahead);
+  void (*spread)(const RansTable& table, DecodeTable& out);
+  void (*decode)(const DecodeTable& table, int count, Draws draws, DecodeLanes& lanes,
+                 int32_t* levels, const void* ahead);
+  // As RiceKernels::add. `dither` is for each unit of a centred draw.
+  void (*add)(const int32_t* levels, Draws draws, float dither, float unit, const float* before,
+              float* sum);
   uint32_t (*checksum)(const uint8_t* words, size_t count);
 };
 
+extern const RiceKernels kPortableRice, kAvx2Rice;
 extern const Kernels kPortableKernels, kAvx2Kernels, kAvx512Kernels;
 
 }  // namespace ecasq

@@ -6,9 +6,11 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include "decoder.h"
 #include "dispatch.h"
-#include "encoder.h"
+#include "rans_decoder.h"
+#include "rans_encoder.h"
+#include "rice_decoder.h"
+#include "rice_encoder.h"
 
 namespace nb = nanobind;
 using namespace ecasq;
@@ -17,8 +19,19 @@ namespace {
 
 template <class T>
 using Array = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+using Rows = nb::ndarray<const uint8_t, nb::ndim<2>, nb::device::cpu>;
 using Integers = std::vector<int64_t>;
-using NoiseArgument = std::tuple<uint32_t, uint32_t, bool>;
+using Reals = std::vector<double>;
+using Settings = std::vector<Setting>;
+using PolicyFields = std::tuple<bool, int, int, double, bool, bool>;
+using PlanFields = std::tuple<Settings, Settings, uint16_t, int, int>;
+using SumFields = std::tuple<double, bool, bool>;
+using Keys = std::tuple<uint16_t, uint32_t, uint32_t, uint32_t, bool>;  // layout, key, noise
+
+template <class Struct, class Tuple>
+Struct from_fields(const Tuple& fields) {
+  return std::apply([](const auto&... each) { return Struct{each...}; }, fields);
+}
 
 // Blocks, checked, with the arrays that they point into kept alive.
 struct View {
@@ -37,51 +50,92 @@ struct View {
   }
 };
 
-Noise noise_of(NoiseArgument noise) {
-  return {std::get<0>(noise), std::get<1>(noise), std::get<2>(noise)};
+// The scratch memory of both coders, for one instruction set.
+struct Coders {
+  explicit Coders(const Kernels& set)
+      : kernels(set), rice_encoder(set), rice_decoder(set), rans_encoder(set), rans_decoder(set) {}
+
+  const Kernels& kernels;
+  RiceEncoder rice_encoder;
+  RiceDecoder rice_decoder;
+  RansEncoder rans_encoder;
+  RansDecoder rans_decoder;
+};
+
+Frame frame_of(const Array<uint8_t>& bytes, const Keys& keys) {
+  const auto [layout, key, low, high, flip] = keys;
+  return {bytes.data(), bytes.size(), layout, key, {low, high, flip}};
 }
 
-auto survey(Encoder& encoder, const View& x, int lanes, int max_classes, bool refine, uint32_t key,
-            int threads) {
-  const Survey& found = encoder.survey(x.blocks, lanes, max_classes, refine, key, threads);
+auto fields_of(const Written& written) {
+  return std::make_tuple(written.size, written.error, written.energy, written.overruns);
+}
+
+auto classes(const Survey& survey) {
   Integers exponents, blocks, symbols, samples;
-  std::vector<double> means;
-  for (const ScaleClass& each : found.classes) {
+  Reals means, peaks;
+  for (const ScaleClass& each : survey.histograms.classes) {
     exponents.push_back(each.exponent), blocks.push_back(each.blocks);
     symbols.push_back(each.symbols), samples.push_back(each.samples);
-    means.push_back(each.mean);
+    means.push_back(each.mean), peaks.push_back(each.peak);
   }
-  return std::make_tuple(exponents, blocks, symbols, samples, means, found.finite);
+  return std::make_tuple(exponents, blocks, symbols, samples, means, peaks,
+                         survey.histograms.finite);
 }
 
-auto price(Encoder& encoder, const std::vector<int>& rungs) {
-  std::pair<Integers, Integers> prices;
-  for (size_t index = 0; index < rungs.size(); ++index) {
-    const Design& design = encoder.price(index, rungs[index]);
-    prices.first.push_back(design.payload_bits);
-    prices.second.push_back(16 * design.table.count);
+auto price(Survey& survey, const Settings& settings) {
+  const DefaultFloatMode mode;
+  std::tuple<Reals, Integers, std::vector<bool>> prices;
+  for (size_t index = 0; index < settings.size(); ++index) {
+    const Design& design = survey.design(index, settings[index]);
+    std::get<0>(prices).push_back(design.price.bits);
+    std::get<1>(prices).push_back(design.price.table);
+    std::get<2>(prices).push_back(!design.levels.even);
   }
   return prices;
 }
 
-auto write_frame(Encoder& encoder, const std::vector<int>& coarse, const std::vector<int>& fine,
-                 uint16_t weight, uint16_t chunk_blocks, NoiseArgument noise, double keep,
-                 const Array<uint8_t>& frame, int threads) {
-  const Written written = encoder.write({coarse, fine, weight, chunk_blocks, keep}, noise_of(noise),
-                                        frame.data(), frame.size(), threads);
-  return std::make_tuple(written.size, written.error, written.energy, written.kept);
-}
-
-void add(Decoder& decoder, const Array<const uint8_t>& frame, const View& total, double weight,
-         bool first, int threads) {
-  decoder.add(frame.data(), frame.size(), total.blocks, weight, first, threads);
-}
-
-void narrow(Decoder& decoder, const View& sums, NoiseArgument noise, const View& out, int threads) {
-  if (sums.blocks.dtype != Dtype::kFloat32 || sums.blocks.count != out.blocks.count) {
-    throw std::invalid_argument("the sums do not match the output");
+auto census(const Survey& survey, const Array<const int32_t>& members,
+            const Array<const int32_t>& lengths) {
+  const std::vector<uint8_t>& codes = survey.histograms.codes;
+  if (lengths.size() != codes.size())
+    throw std::invalid_argument("these are not the surveyed blocks");
+  Integers blocks(survey.histograms.classes.size()), symbols(blocks);
+  for (size_t i = 0; i < members.size(); ++i) {
+    const int index = codes.at(size_t(members(i))) - kFirstClass;
+    if (index >= 0)
+      ++blocks[index], symbols[index] += round_up(lengths(members(i)), survey.policy.lanes);
   }
-  decoder.narrow(sums.blocks, noise_of(noise), out.blocks, threads);
+  return std::make_pair(blocks, symbols);
+}
+
+auto write_rans(Coders& coders, Survey& survey, const View& part,
+                const Array<const int32_t>& members, const PlanFields& plan, uint16_t chunk_blocks,
+                const Keys& keys, const Array<uint8_t>& frame, int threads) {
+  if (members.size() != part.blocks.count) throw std::invalid_argument("a block was not surveyed");
+  return fields_of(coders.rans_encoder.write(survey, part.blocks, members.data(),
+                                             from_fields<Plan>(plan), chunk_blocks,
+                                             frame_of(frame, keys), threads));
+}
+
+auto write_rice(Coders& coders, Survey& survey, const View& part, const PlanFields& plan,
+                const Keys& keys, const Array<uint8_t>& frame, bool keep, int threads) {
+  return fields_of(coders.rice_encoder.write(survey, part.blocks, from_fields<Plan>(plan),
+                                             frame_of(frame, keys), keep, threads));
+}
+
+void add_rans(Coders& coders, const Array<const uint8_t>& frame, const View& total,
+              const SumFields& how, int threads) {
+  coders.rans_decoder.add(frame.data(), frame.size(), total.blocks, from_fields<Sum>(how), threads);
+}
+
+void add_rice(Coders& coders, const Rows& frames, const View& out, const SumFields& how, int kept,
+              int threads) {
+  if (frames.stride(1) != 1) throw std::invalid_argument("a frame's bytes must be contiguous");
+  std::vector<const uint8_t*> rows;
+  for (size_t row = 0; row < frames.shape(0); ++row)
+    rows.push_back(frames.data() + int64_t(row) * frames.stride(0));
+  coders.rice_decoder.add(rows, frames.shape(1), out.blocks, from_fields<Sum>(how), kept, threads);
 }
 
 }  // namespace
@@ -95,23 +149,36 @@ NB_MODULE(_codec, m) {
     for (const Kernels* kernels : usable_kernels()) names.push_back(kernels->name);
     return names;
   });
-  m.def(
-      "checksum",
-      [](const std::string& set, const Array<const uint8_t>& bytes) {
-        return kernels_for(set).checksum(bytes.data(), bytes.size() / 4);
-      },
-      unlocked);
   nb::class_<View>(m, "View").def(
       nb::init<Array<uint8_t>, int, Array<const int64_t>, Array<const int32_t>>());
-  nb::class_<Encoder>(m, "Encoder")
+  nb::class_<Survey>(m, "Survey")
       .def("__init__",
-           [](Encoder* self, const std::string& set) { new (self) Encoder(kernels_for(set)); })
-      .def("survey", survey, unlocked)
+           [](Survey* self, const Coders& coders, const View& x, const PolicyFields& policy,
+              uint32_t key, int threads) {
+             const nb::gil_scoped_release released;
+             new (self) Survey(coders.kernels, x.blocks, from_fields<Policy>(policy), key, threads);
+           })
+      .def("classes", classes)
       .def("price", price)
-      .def("write", write_frame, unlocked);
-  nb::class_<Decoder>(m, "Decoder")
+      .def("census", census);
+  nb::class_<Coders>(m, "Coders")
       .def("__init__",
-           [](Decoder* self, const std::string& set) { new (self) Decoder(kernels_for(set)); })
-      .def("add", add, unlocked)
-      .def("narrow", narrow, unlocked);
+           [](Coders* self, const std::string& set) { new (self) Coders(kernels_for(set)); })
+      .def("write_rans", write_rans, unlocked)
+      .def("write_rice", write_rice, unlocked)
+      .def("add_rans", add_rans, unlocked)
+      .def("add_rice", add_rice, unlocked)
+      .def(
+          "downcast",
+          [](const Coders& coders, const View& sums, uint32_t key, bool saturate, const View& out,
+             int threads) {
+            downcast(coders.kernels, sums.blocks, key, saturate, out.blocks, threads);
+          },
+          unlocked)
+      .def(
+          "checksum",
+          [](const Coders& coders, const Array<const uint8_t>& bytes) {
+            return coders.kernels.checksum(bytes.data(), bytes.size() / 4);
+          },
+          unlocked);
 }

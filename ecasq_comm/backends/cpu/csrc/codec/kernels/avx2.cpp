@@ -38,6 +38,11 @@ inline bool any_greater(I a, int limit) { return mask_of(a > limit) != 0; }
 inline I round_down(F v) { return truncate(_mm256_floor_ps(v)); }
 inline I round_nearest(F v) { return I(_mm256_cvtps_epi32(v)); }
 inline F widen_half(H half) { return _mm256_cvtph_ps(__m128i(half)); }
+inline I widen_bits(H half) { return I(_mm256_cvtepu16_epi32(__m128i(half))); }
+inline H low_halves(I v) {
+  return H(_mm_packus_epi32(_mm256_castsi256_si128(__m256i(v)),
+                            _mm256_extracti128_si256(__m256i(v), 1)));
+}
 inline I gather(const int32_t* table, const int32_t* at) { return I(gather8(table, at)); }
 
 inline void gather(const CellEntry* table, const int32_t* at, I& low, I& high) {
@@ -67,9 +72,13 @@ inline I refill(I states, const uint8_t*& cursor) {
 }
 
 #include "all.h"
+// (Needs the above.)
+#include "bytes_avx2.h"
+#include "rice_all.h"
 
 }  // namespace
 
-const Kernels kAvx2Kernels = kernels_named("avx2");
+const RiceKernels kAvx2Rice = kRiceKernels;
+const Kernels kAvx2Kernels = kernels_named("avx2", &kAvx2Rice);
 
 }  // namespace ecasq

@@ -30,6 +30,8 @@ inline I round_down(F v) {
 
 inline I round_nearest(F v) { return I(_mm512_cvtps_epi32(v)); }
 inline F widen_half(H half) { return _mm512_cvtph_ps(__m256i(half)); }
+inline I widen_bits(H half) { return __builtin_convertvector(half, I); }
+inline H low_halves(I v) { return __builtin_convertvector(v, H); }
 
 inline I gather(const int32_t* table, const int32_t* at) {
   return I(join(gather8(table, at), gather8(table, at + 8)));
@@ -82,6 +84,7 @@ inline I refill(I states, const uint8_t*& cursor) {
 
 }  // namespace
 
-const Kernels kAvx512Kernels = kernels_named("avx512");
+// The Rice coder is bound by its byte shuffles, which wider vectors without VBMI2 do not speed up.
+const Kernels kAvx512Kernels = kernels_named("avx512", &kAvx2Rice);
 
 }  // namespace ecasq

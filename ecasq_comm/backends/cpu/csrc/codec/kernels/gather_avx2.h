@@ -10,9 +10,11 @@ inline __m256i gather8(const int32_t* table, const int32_t* at) {
   return _mm256_blend_epi32(_mm256_blend_epi32(a, b, 0x0C), _mm256_blend_epi32(c, d, 0xC0), 0xF0);
 }
 
-// By the low bytes of at[0], at[1] in the low half, and of at[4], at[5] in the high half.
+// By at[0], at[1] in the low half, and by at[4], at[5] in the high half.
 inline __m256i gather4(const CellEntry* table, const int32_t* at) {
-  const auto one = [&](int i) { return _mm256_set1_epi64x(load<int64_t>(table + uint8_t(at[i]))); };
+  const auto one = [&](int i) {
+    return _mm256_set1_epi64x(load<int64_t>(table + uint32_t(at[i])));
+  };
   return _mm256_blend_epi32(_mm256_blend_epi32(one(0), one(1), 0x0C),
                             _mm256_blend_epi32(one(4), one(5), 0xC0), 0xF0);
 }

@@ -1,4 +1,4 @@
-// The approximate dynamic program of backends/reference/levels.py, pushed forward from each cell.
+// The approximate dynamic program of backends/reference/solver.py, pushed forward from each cell.
 // Cells from `need` on hold no values, so no shortest path goes on from one.
 
 void shortest_paths(const HalfLine& line, int need, float charge, float* best, int* previous) {

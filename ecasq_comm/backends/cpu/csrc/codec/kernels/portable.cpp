@@ -20,9 +20,11 @@ inline I round_down(F v) {
 
 // For 0 <= v <= 2^23.
 inline I round_nearest(F v) { return I(v + 0x1p23f) - 0x4B000000; }
+inline I widen_bits(H half) { return __builtin_convertvector(half, I); }
+inline H low_halves(I v) { return __builtin_convertvector(v, H); }
 
 inline F widen_half(H half) {
-  const I bits = __builtin_convertvector(half, I), rest = bits & 0x7FFF;
+  const I bits = widen_bits(half), rest = bits & 0x7FFF;
   const I normal = (rest << 13) + (rest >= 0x7C00 ? I{} + (224 << 23) : I{} + (112 << 23));
   return F((rest < 0x400 ? I(to_float(rest) * 0x1p-24f) : normal) | I(U(bits & 0x8000) << 16));
 }
@@ -33,7 +35,7 @@ inline I gather(const int32_t* table, const int32_t* at) {
 
 inline void gather(const CellEntry* table, const int32_t* at, I& low, I& high) {
   const auto word = [&](int lane, int half) {
-    return load<int32_t>(reinterpret_cast<const uint8_t*>(table + uint8_t(at[lane])) + 4 * half);
+    return load<int32_t>(reinterpret_cast<const uint8_t*>(table + at[lane]) + 4 * half);
   };
   low = I{word(0, 0), word(1, 0), word(2, 0), word(3, 0)};
   high = I{word(0, 1), word(1, 1), word(2, 1), word(3, 1)};
@@ -59,9 +61,13 @@ inline I refill(I states, const uint8_t*& cursor) {
 }
 
 #include "all.h"
+// (Needs the above.)
+#include "bytes_portable.h"
+#include "rice_all.h"
 
 }  // namespace
 
-const Kernels kPortableKernels = kernels_named("portable");
+const RiceKernels kPortableRice = kRiceKernels;
+const Kernels kPortableKernels = kernels_named("portable", &kPortableRice);
 
 }  // namespace ecasq

@@ -23,6 +23,11 @@ inline V larger(V a, V b) {
   return a > b ? a : b;
 }
 
+template <class V>
+inline V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
 inline F to_float(I v) { return __builtin_convertvector(v, F); }
 inline I truncate(F v) { return __builtin_convertvector(v, I); }
 inline I magnitude_bits(F v) { return I(v) & 0x7FFFFFFF; }
@@ -33,9 +38,12 @@ inline I lane_numbers() {
   return load<I>(numbers);
 }
 
-inline I draw(Draws draws, int place) {
-  return I(((load<U>(draws.places + place) ^ draws.toggle) + draws.offset) >> 8);
+inline I words(Draws draws, int place) {
+  return I((load<U>(draws.places + place) ^ draws.toggle) + draws.offset);
 }
+
+// ⌊u · 2^count⌋ of centred draws.
+inline I top_bits(I centred, int count) { return I((U(centred) ^ 0x80000000u) >> (32 - count)); }
 
 // Makes look-ups load their indices, which is cheaper than extracting them from a register.
 inline void through_memory(int32_t* indices) { __asm__ volatile("" : : "r"(indices) : "memory"); }

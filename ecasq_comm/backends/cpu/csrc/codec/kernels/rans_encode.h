@@ -4,27 +4,29 @@
 struct alignas(64) Scaled {
   float cells[kBlock];
   int32_t entries[kBlock];
-  int32_t widths[kBlock], raws[kBlock], far_levels[kBlock];  // set only for vectors in the mask
+  int32_t widths[kBlock], raws[kBlock];  // set only for vectors in the mask
 };
 
 // Rounds the lanes beyond kCore on the lattice, and puts their symbols in place of their cells. A
 // symbol's entry has it as its lower level, so the plain path then leaves it where it is.
-inline void round_far(Scaled& scaled, int i, Draws draws, F& error) {
+inline void round_far(Scaled& scaled, int i, Draws draws, float dither, F& error) {
   const F cells = load<F>(scaled.cells + i);
   const I far = F(magnitude_bits(cells)) > float(kCore);
   const I below = round_down(cells * (1.0f / kCellsPerStep));
   const F fraction = cells * (1.0f / kCellsPerStep) - to_float(below);
-  const I steps = below - (to_float(draw(draws, i)) < fraction * 0x1p24f);
-  error += far ? fraction * (1.0f - fraction) * float(kCellsPerStep * kCellsPerStep) : F{};
+  const I steps = below - (to_float(top_bits(words(draws, i), 24)) < fraction * 0x1p24f);
+  // The plain path adds the square of the dither.
+  const F miss = to_float(steps * kCellsPerStep) - cells;
+  error += far ? miss * (miss + 2 * dither * to_float(words(draws, i))) : F{};
 
   const I less_one = magnitude(steps) - 1, symbol = tail_symbol(I(to_float(less_one)));
   const I width = (far & (symbol > kCore)) & tail_width(symbol) & 15;
   const I signed_symbol = steps < 0 ? -symbol : symbol;
-  store(scaled.far_levels + i, far & (steps * kCellsPerStep));
   store(scaled.widths + i, width);
   store(scaled.raws + i, less_one & (((I{} + 1) << width) - 1));
   store(scaled.cells + i, far ? to_float(signed_symbol) : cells);
-  store(scaled.entries + i, far ? signed_symbol : load<I>(scaled.entries + i));
+  const I entry = load<I>(scaled.entries + i);
+  store(scaled.entries + i, far ? (signed_symbol & 255) | (entry & ~255) : entry);
 }
 
 // x / f · kTotal + x % f + start. The quotient is below 2^19, so in floats it is off by far less
@@ -36,7 +38,8 @@ inline I push(I x, I quotient, I frequency, I start) {
 
 // Returns the mask of vectors that have a lane beyond kCore.
 template <int kLanes>
-inline uint64_t scale_rows(const float* x, int count, float factor, Scaled& scaled, F& energy) {
+inline uint64_t scale_rows(const float* x, int count, float factor, int contexts, Draws draws,
+                           Scaled& scaled, F& energy) {
   constexpr int kCoreSquared = (127 + 12) << 23;  // as a float's bits
   static_assert(kCore * kCore == 1 << 12);
   uint64_t far = 0;
@@ -47,7 +50,8 @@ inline uint64_t scale_rows(const float* x, int count, float factor, Scaled& scal
     for (int lane = 0; lane < kLanes; lane += kWidth) {
       const F cells = load<F>(x + row + lane) * factor, square = cells * cells;
       store(scaled.cells + row + lane, cells);
-      store(scaled.entries + row + lane, round_down(cells));
+      const I context = top_bits(words(draws, row + lane), kContextBits) & (contexts - 1);
+      store(scaled.entries + row + lane, (round_down(cells) & 255) | context << 8);
       sum += squares[lane / kWidth] = square;
       largest = larger(largest, I(square));
     }
@@ -64,18 +68,18 @@ inline uint64_t scale_rows(const float* x, int count, float factor, Scaled& scal
 // A row goes through short passes, as one long chain would not overlap with its neighbours'.
 template <int kLanes, bool kInRegisters>
 inline void encode_rows(const float* x, int count, float factor, const EncodeTable& table,
-                        Draws draws, EncodeLanes& lanes, const void* ahead, float* kept) {
+                        Draws draws, EncodeLanes& lanes, const void* ahead) {
   constexpr int kVectors = kLanes / kWidth;
   Scaled scaled;
   F error = load<F>(lanes.error), energy = load<F>(lanes.energy);
-  const uint64_t far = scale_rows<kLanes>(x, count, factor, scaled, energy);
+  const uint64_t far = scale_rows<kLanes>(x, count, factor, table.contexts, draws, scaled, energy);
   for (uint64_t left = far; left; left &= left - 1) {
-    round_far(scaled, __builtin_ctzll(left) * kWidth, draws, error);
+    round_far(scaled, __builtin_ctzll(left) * kWidth, draws, table.dither, error);
   }
   through_memory(scaled.entries);
 
   uint16_t* cursor = lanes.cursor;
-  const float cell_value = table.cell_value;
+  const float dither = table.dither;
   for (int row = count - kLanes; row >= 0; row -= kLanes) {
     prefetch(ahead, row, kLanes);
     for (unsigned left = unsigned(far >> (row / kWidth)) & ((1u << kVectors) - 1); left;) {
@@ -96,9 +100,9 @@ inline void encode_rows(const float* x, int count, float factor, const EncodeTab
       if constexpr (!kInRegisters) gather(table.cells, scaled.entries + i, pair, place);
       const F gap = to_float(place & 255), lower = to_float(place >> 24);
       const F distance = load<F>(scaled.cells + i) - lower;
-      error += distance * (gap - distance);
-      const I up = to_float(draw(draws, i)) * gap < distance * 0x1p24f;
-      if (kept) store(kept + i, (lower + F(I(gap) & up)) * cell_value);
+      const I word = words(draws, i), up = to_float(top_bits(word, 24)) * gap < distance * 0x1p24f;
+      const F miss = (F(I(gap) & up) - distance) + to_float(word) * dither;
+      error += miss * miss;
       const I lower_frequency = pair & 0xFFFF;
       frequencies[v] = up ? pair >> 16 : lower_frequency;
       starts[v] = ((place >> 8) & 0xFFFF) - (lower_frequency & ~up);
@@ -116,21 +120,16 @@ inline void encode_rows(const float* x, int count, float factor, const EncodeTab
       store(lanes.states + v * kWidth, push(states[v], quotients[v], frequencies[v], starts[v]));
     }
   }
-  for (uint64_t left = kept ? far : 0; left; left &= left - 1) {
-    const int i = __builtin_ctzll(left) * kWidth;
-    const I levels = load<I>(scaled.far_levels + i);
-    store(kept + i, levels != 0 ? to_float(levels) * cell_value : load<F>(kept + i));
-  }
   lanes.cursor = cursor;
   store(lanes.error, error);
   store(lanes.energy, energy);
 }
 
 void encode(const float* x, int count, float scale, const EncodeTable& table, Draws draws,
-            EncodeLanes& lanes, const void* ahead, float* kept) {
+            EncodeLanes& lanes, const void* ahead) {
   auto rows = lanes.lanes == kMaxLanes ? encode_rows<kMaxLanes, false> : encode_rows<16, false>;
 #ifdef __AVX512F__
   if (lanes.lanes == kMaxLanes && table.small) rows = encode_rows<kMaxLanes, true>;
 #endif
-  rows(x, count, scale * table.cells_per_unit, table, draws, lanes, ahead, kept);
+  rows(x, count, scale * table.cells_per_unit, table, draws, lanes, ahead);
 }

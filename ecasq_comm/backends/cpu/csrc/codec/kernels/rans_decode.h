@@ -1,30 +1,36 @@
 // rANS decoding. Any state in [kStateFloor, 2^31) and any stream keep the states in that range and
 // the look-ups inside the table, so damaged input gives wrong levels and nothing worse.
 
-void spread(const Table& table, DecodeTable& out) {
-  int start = 0;
-  for (int k = 0; k < table.count; ++k) {
-    const int frequency = table.frequencies[k];
-    const int32_t entry = table.symbols[k] * (1 << 24) + (frequency << kPrecision);
-    for (int i = 0; i < frequency; i += kWidth) {
-      store(out.slots + start + i, lane_numbers() + (entry + i));
+void spread(const RansTable& table, DecodeTable& out) {
+  out.contexts = table.contexts;
+  for (int context = 0, start = 0; context < table.contexts; ++context) {
+    for (int k = 0; k < table.count; ++k) {
+      const int frequency = table.frequencies[context][k];
+      const int32_t entry = table.symbols[k] * (1 << 24) + (frequency << kPrecision);
+      for (int i = 0; i < frequency; i += kWidth) {
+        store(out.slots + start + i, lane_numbers() + (entry + i));
+      }
+      start += frequency;
     }
-    start += frequency;
   }
 }
 
 template <int kLanes>
-inline void decode_rows(const DecodeTable& table, int count, DecodeLanes& lanes, int32_t* levels,
-                        const void* ahead) {
+inline void decode_rows(const DecodeTable& table, int count, Draws draws, DecodeLanes& lanes,
+                        int32_t* levels, const void* ahead) {
   alignas(64) int32_t slots[kLanes];
+  int next = 0;  // the row that the states are for
+  const int contexts = table.contexts;
   const auto keep = [&](int lane, I state) {
+    const I context = top_bits(words(draws, next + lane), kContextBits) & (contexts - 1);
     store(lanes.states + lane, state);
-    store(slots + lane, state & (kTotal - 1));
+    store(slots + lane, (state & (kTotal - 1)) | context << kPrecision);
   };
   for (int lane = 0; lane < kLanes; lane += kWidth) keep(lane, load<I>(lanes.states + lane));
 
   const uint8_t* cursor = lanes.cursor;
   for (int row = 0; row < count; row += kLanes) {
+    next = (row + kLanes) % kBlock;
     prefetch(ahead, row, kLanes);
     through_memory(slots);
     // Two passes, as one would make each vector's chain too long for the processor to overlap.
@@ -61,8 +67,8 @@ inline void decode_rows(const DecodeTable& table, int count, DecodeLanes& lanes,
   lanes.cursor = cursor;
 }
 
-void decode(const DecodeTable& table, int count, DecodeLanes& lanes, int32_t* levels,
+void decode(const DecodeTable& table, int count, Draws draws, DecodeLanes& lanes, int32_t* levels,
             const void* ahead) {
-  if (lanes.lanes == kMaxLanes) return decode_rows<kMaxLanes>(table, count, lanes, levels, ahead);
-  decode_rows<16>(table, count, lanes, levels, ahead);
+  const auto rows = lanes.lanes == kMaxLanes ? decode_rows<kMaxLanes> : decode_rows<16>;
+  rows(table, count, draws, lanes, levels, ahead);
 }
