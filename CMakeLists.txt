@@ -18,8 +18,11 @@ function(ecasq_add_module name)
   target_compile_options(${name} PRIVATE -Wall -Wextra -ffp-contract=off -fno-math-errno
                                          $<$<BOOL:${ECASQ_WERROR}>:-Werror>)
   target_link_libraries(${name} PRIVATE Threads::Threads)
-  install(TARGETS ${name} LIBRARY DESTINATION ecasq_comm/backends/cpu)
+  # The module goes into the Python package that holds its csrc folder.
+  file(RELATIVE_PATH sources ${PROJECT_SOURCE_DIR} ${CMAKE_CURRENT_SOURCE_DIR})
+  string(REGEX REPLACE "/csrc.*" "" package ${sources})
+  install(TARGETS ${name} LIBRARY DESTINATION ${package})
 endfunction()
 
 add_subdirectory(ecasq_comm/backends/cpu/csrc/codec)
-add_subdirectory(ecasq_comm/backends/cpu/csrc/solver)
+add_subdirectory(ecasq_comm/solver/csrc)

@@ -7,7 +7,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 TORCH := $(VENV)/.torch
 BASE := $(VENV)/.base
 EXTRAS := $(VENV)/.extras
-NATIVE := CMakeLists.txt $(shell find ecasq_comm/backends/cpu/csrc -type f)
+NATIVE := CMakeLists.txt $(shell find ecasq_comm -path "*/csrc/*" -type f)
 
 .PHONY: help example test lint format package clean
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .solver import solve, solve_lagrangian
 
 # Python started in a checkout finds this folder before the installed package, which alone has the
-# hooks and the compiled modules. So look there too, here and on the way down to `backends.cpu`.
+# hooks and the compiled modules. So look there too, here and on the way down to each module.
 __path__ = extend_path(__path__, __name__)
 
 __all__ = ["compress", "decompress", "load_config", "solve", "solve_lagrangian"]

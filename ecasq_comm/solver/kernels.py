@@ -4,10 +4,10 @@ import warnings
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..backends.cpu import _solver as active
+    from . import _solver as active
 else:
     try:
-        from ..backends.cpu import _solver as active
+        from . import _solver as active
     except ImportError as error:
         from . import plain as active
 

@@ -2,8 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from ecasq_comm.backends.cpu import _solver
-from ecasq_comm.solver import kernels, lagrangian, plain, pricing
+from ecasq_comm.solver import _solver, kernels, lagrangian, plain, pricing
 
 
 @pytest.fixture(params=[_solver, plain], ids=["native", "plain"])

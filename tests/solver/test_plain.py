@@ -9,8 +9,7 @@ import torch
 
 from benchmarks.paper.inputs import DISTRIBUTIONS, synthetic
 from ecasq_comm import solve_lagrangian
-from ecasq_comm.backends.cpu import _solver
-from ecasq_comm.solver import kernels, plain
+from ecasq_comm.solver import _solver, kernels, plain
 from ecasq_comm.solver.histogram import Histogram
 from tests.solver.truth import cost
 
@@ -30,7 +29,7 @@ def test_native_and_plain_agree(distribution, monkeypatch):
 
 def test_a_failed_load_warns_and_falls_back():
     script = (
-        "import sys; sys.modules['ecasq_comm.backends.cpu._solver'] = None\n"
+        "import sys; sys.modules['ecasq_comm.solver._solver'] = None\n"
         "import torch, ecasq_comm\n"
         "print(ecasq_comm.solve(torch.arange(100.0), bits=2, candidates=20).entropy)"
     )

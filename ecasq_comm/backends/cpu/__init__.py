@@ -1,4 +1,4 @@
-"""The native kernels: the codec's in `_codec`, the paper's solvers in `_solver`."""
+"""The codec's C++ back end, which is compiled into `_codec`."""
 
 from pkgutil import extend_path
 
