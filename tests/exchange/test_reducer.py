@@ -32,6 +32,7 @@ SHAPES = {
     "2 nodes of 3": (6, {"ranks_per_node": 3}),
 }
 every_shape = pytest.mark.parametrize(("size", "options"), SHAPES.values(), ids=SHAPES)
+every_coder = pytest.mark.parametrize("coder", ["rice", "rans"])
 
 
 def small_slices():
@@ -129,10 +130,11 @@ def measure(options, scatter=False, numel=600_000):
     return 8 * max(sent[0], counted) / numel, vnmse(mean, truth_of(flat, scatter))
 
 
-def test_auto_on_five_ranks_sends_little_and_errs_little(ranks):
-    for bits, error in ranks(5).run(measure, {}):
-        assert bits <= 6.8
-        assert error <= 0.03
+@every_coder
+def test_two_hops_on_five_ranks_send_little_and_err_little(ranks, coder):
+    for bits, error in ranks(5).run(measure, {"coder": coder}):
+        assert bits <= 2 * 4 * 4 / 5 + 0.05
+        assert error <= 0.015
 
 
 def test_reduce_scatter_sends_each_shard_only_to_its_owner(ranks):
@@ -148,9 +150,15 @@ def test_hierarchical_compresses_between_nodes_only(ranks, scatter, inside, acro
         assert error <= 0.01
 
 
-def test_paired_rounding_cuts_the_error(ranks):
-    (_, paired), _ = ranks(2).run(measure, {})
-    (_, independent), _ = ranks(2).run(measure, {"paired_rounding": False})
+def error_with_zeros(paired):
+    flat = gaussian(600_000)
+    flat[::50] = 0
+    mean = reduce(Reducer(Config(paired_rounding=paired)), flat, scatter=False)
+    return vnmse(mean, exact_mean(flat))
+
+
+def test_paired_rounding_cuts_the_error_where_zeros_rule_out_dither(ranks):
+    paired, independent = (ranks(2).run(error_with_zeros, each)[0] for each in (True, False))
     assert paired <= 0.65 * independent
 
 

@@ -76,7 +76,7 @@ def test_all_work_is_on_the_side_stream_and_behind_the_callers():
     events, current = [], ["caller"]
 
     def event(name):
-        return lambda *_: events.append((name, current[-1]))
+        return lambda *_, **__: events.append((name, current[-1]))
 
     side = SimpleNamespace(wait_stream=lambda other: events.append(("side waits for", other)))
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from ecasq_comm.codec import rate
+from ecasq_comm.backends import margins
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer
 from tests.exchange.cases import EXCHANGES, assert_same_bits, exact_mean, gathered, gaussian, vnmse
@@ -90,9 +90,10 @@ def test_zeros_and_sudden_changes_are_ordinary(ranks, size, options):
 
 
 def overrun_on_one_rank(options, repeats):
-    reducer, flat = Reducer(Config(**options)), gaussian(NUMEL)
+    reducer, flat = Reducer(Config(coder="rans", **options)), gaussian(NUMEL)
     truth = exact_mean(flat)
     # Counting on a coder that beats the entropy, a rank plans its frames too long.
+    loss = -0.25 if dist.get_rank() == 0 else margins.CODER_LOSS
     with mock.patch.object(margins, "CODER_LOSS", loss):
         means = torch.stack([mean(reducer, flat) for _ in range(repeats)])
     return reducer.stats().overruns, vnmse(means[0], truth), vnmse(means.mean(0), truth)
