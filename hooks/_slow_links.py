@@ -6,12 +6,13 @@ from typing import Any
 
 from ecasq_comm.config import Config
 
-from ._common import ConfigSource, resolve
+from ._common import ConfigSource, refuse_weight_bits, resolve
 
 
-def resolve_for_slow_link(config: ConfigSource, options: Mapping[str, Any]) -> Config:
+def resolve_for_slow_link(
+    config: ConfigSource, options: Mapping[str, Any], framework: str
+) -> Config:
     """As `resolve`, but the coder "auto" is rANS at every budget."""
     resolved = resolve(config, options)
-    if resolved.weight_bits is not None:
-        raise ValueError("option 'weight_bits' has no use here, as no weights are gathered")
+    refuse_weight_bits(resolved, framework)
     return replace(resolved, coder="rans") if resolved.coder == "auto" else resolved

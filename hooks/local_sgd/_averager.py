@@ -58,7 +58,7 @@ class ECASQAverager(ModelAverager):
         **options: Any,
     ) -> None:
         self._schedule = Schedule(period, outer_lr, outer_momentum, fragments, delay)
-        self.config = resolve_for_slow_link(config, options)
+        self.config = resolve_for_slow_link(config, options, "local SGD")
         _check_model(model)
         if not dist.is_initialized():
             raise RuntimeError("call torch.distributed.init_process_group before ECASQAverager")

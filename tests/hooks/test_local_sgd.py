@@ -360,7 +360,7 @@ def test_misuse_is_named_on_every_rank(ranks):
         ({"period": 2, "fragments": 3}, "at most the period of 2"),
         ({"period": 10, "fragments": 3, "delay": 4}, "'delay' must be at most 3"),
         ({"bit": 2}, "did you mean 'bits'"),
-        ({"weight_bits": 4}, "'weight_bits' has no use"),
+        ({"weight_bits": 4}, "'weight_bits' would have no effect"),
     ],
 )
 def test_a_wrong_option_names_its_fault(options, message):
