@@ -80,8 +80,10 @@ def test_each_numpy_dtype_is_read_exactly(dtype):
 
 @pytest.mark.parametrize("scale", [1e-300, 1e300])
 def test_error_does_not_depend_on_scale(analyze, scale):
-    torch.save(X.double() * scale, "x.pt")
-    assert 0.009 < analyze("x.pt", "--bits", "4")[0]["vnmse"] < 0.015
+    torch.save(X.double(), "x.pt")
+    torch.save(X.double() * scale, "scaled.pt")
+    plain, scaled = (analyze(name, "--bits", "4")[0]["vnmse"] for name in ("x.pt", "scaled.pt"))
+    assert scaled == pytest.approx(plain, rel=0.05)
 
 
 def test_zeros_and_a_bucket_smaller_than_its_frame_have_no_error(analyze):
