@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 import torch
 
 from ..codec import Codec, Draw, Layout, Memory
+from ..config import Config
 from ..solver.baselines import lattice_vnmse
 from .table import print_table
 from .tensor_files import read_tensors
@@ -27,12 +28,21 @@ class Result:
 
 
 def analyze(
-    file: str, budgets: list[float], backend: str, seed: int, as_json: bool, plot: str | None
+    file: str,
+    budgets: list[float],
+    coder: str,
+    backend: str,
+    seed: int,
+    as_json: bool,
+    plot: str | None,
 ) -> None:
     tensors, skipped = read_tensors(file)
     if skipped:
         print(f"ecasq analyze: integer tensors left out: {len(skipped)}", file=sys.stderr)
-    results = [_measure(tensors, bits, backend, seed) for bits in budgets]
+    results = [
+        _measure(tensors, Config(bits=bits, seed=seed, backend=backend, coder=coder))
+        for bits in budgets
+    ]
     if plot:
         _plot(results, file, plot)
     if as_json:
@@ -69,8 +79,9 @@ def _buckets(tensors: dict[str, torch.Tensor]) -> Iterator[list[str]]:
             yield names
 
 
-def _measure(tensors: dict[str, torch.Tensor], bits: float, backend: str, seed: int) -> Result:
-    codec = Codec(bits, backend=backend)
+def _measure(tensors: dict[str, torch.Tensor], config: Config) -> Result:
+    bits, seed = config.bits, config.seed
+    codec = Codec(bits, config.backend, coder=config.coder)
     # Squares are summed in this unit, so that they neither overflow nor vanish in fp64.
     unit = max(float(x.abs().max()) for x in tensors.values()) or 1.0
     errors, energies = {}, {}

@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import backends
+from ..backends.margins import CODERS
 from ..config import EXCHANGES, Check, check_bits, number
 
 _LAUNCHER_FLAGS = ("--local_rank=", "--local-rank=")
@@ -58,6 +59,9 @@ def _parser() -> argparse.ArgumentParser:
     analyze = command("analyze", "Measure error against bits on your own tensors.")
     analyze.add_argument("file", metavar="FILE", help="a .pt, .npy, .npz or .safetensors file")
     _add_shared(analyze, budgets=[1.0, 2.0, 4.0, 8.0])
+    analyze.add_argument(
+        "--coder", choices=CODERS, default="auto", help="default: rice from 2 bits up, else rans"
+    )
     analyze.add_argument("--plot", metavar="IMAGE", help="also draw it, to a .png, .svg or .pdf")
     analyze.add_argument(
         "--seed",
@@ -69,6 +73,13 @@ def _parser() -> argparse.ArgumentParser:
     bench = command("bench", "Under torchrun: time this link, and advise whether to compress.")
     bench.epilog = "Start it as a training job: torchrun ... -m ecasq_comm bench"
     _add_shared(bench, budgets=[4.0, 2.0])
+    bench.add_argument(
+        "--coder",
+        dest="coders",
+        nargs="+",
+        choices=CODERS[1:],
+        help="default: both, but rans alone below 2 bits",
+    )
     bench.add_argument(
         "--exchange",
         dest="exchanges",

@@ -43,6 +43,17 @@ def test_error_is_that_of_compress_and_the_lattice_that_of_theory(analyze, monke
     assert results[1]["lattice_vnmse"] == pytest.approx(2 * np.pi * np.e / 4**4 / 6, rel=0.05)
 
 
+def test_the_coder_is_the_one_asked_for(analyze):
+    torch.save(X, "x.pt")
+    for bits, default in (("1.5", "rans"), ("2", "rice")):
+        errors = {
+            coder: analyze("x.pt", "--bits", bits, "--coder", coder)[0]["vnmse"]
+            for coder in ("rice", "rans")
+        }
+        assert errors["rans"] < 0.95 * errors["rice"]
+        assert analyze("x.pt", "--bits", bits)[0]["vnmse"] == errors[default]
+
+
 def test_format_byte_order_and_layout_do_not_matter(analyze):
     array = X.numpy()
     torch.save(X, "x.pt")
