@@ -1,4 +1,4 @@
-"""The manual's Python samples run, and its links and make targets exist."""
+"""The manual's samples run, its links and make targets exist, and its reference is current."""
 
 import ast
 import importlib
@@ -10,6 +10,7 @@ import pytest
 import torch.distributed as dist
 
 from tests.ranks import Pool
+from tools import api_page
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,3 +56,7 @@ def test_make_targets_exist(page):
     rules = "".join(path.read_text() for path in [ROOT / "Makefile", *ROOT.glob("mk/*.mk")])
     named = set(re.findall(r"(?:^|`)make ([a-z-]+)", page.read_text(), re.MULTILINE))
     assert named <= set(re.findall(r"^([a-z-]+):", rules, re.MULTILINE))
+
+
+def test_the_api_reference_is_current():
+    assert (ROOT / "docs" / "api.md").read_text() == api_page.page(), "run `make api`"
