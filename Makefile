@@ -9,7 +9,7 @@ BASE := $(VENV)/.base
 EXTRAS := $(VENV)/.extras
 NATIVE := CMakeLists.txt $(shell find ecasq_comm -path "*/csrc/*" -type f)
 
-.PHONY: help example test lint format package clean
+.PHONY: help example test lint format clean
 
 help: ## list the targets
 	@grep -hE '^[a-z-]+:.* ## ' $(MAKEFILE_LIST) | sed -E 's/:.* ## /|/' \
@@ -29,9 +29,6 @@ lint: $(EXTRAS) ## ruff on all Python, strict mypy on the source
 format: $(EXTRAS) ## format the Python and the C++
 	$(PYTHON) -m ruff format .
 	git ls-files '*.h' '*.cpp' | xargs clang-format -i
-
-package: $(EXTRAS) ## install a wheel outside the checkout and use it (FROM=git: a git URL instead)
-	$(PYTHON) tests/package/check.py $(FROM)
 
 clean: ## remove the environment and all that was built or measured
 	rm -rf $(VENV) build dist results
