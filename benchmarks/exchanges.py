@@ -14,8 +14,8 @@ from ecasq_comm.codec import Codec, Draw, Layout, Memory
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer
 from ecasq_comm.exchange.call import Call
-from ecasq_comm.exchange.parcels import Coder
-from ecasq_comm.exchange.plans import Planner
+from ecasq_comm.exchange.stream import SideStreams
+from ecasq_comm.exchange.subgroup import Complete, Subgroup
 from ecasq_comm.exchange.topology import Topology
 from tests.exchange.cases import vnmse
 from tests.ranks import Pool, socket_bytes
@@ -60,15 +60,20 @@ class Counting(Codec):
         self.dry, self.encoded = dry, 0
         self.decodes: list[tuple[int, int]] = []  # frames, and values in each
 
-    def encode(self, x, layout, *rest):
-        self.encoded += layout.numel
+    def encode_batch(self, x, batch, *rest):
+        self.encoded += sum(layout.numel for layout in batch.layouts)
         if not self.dry:
-            super().encode(x, layout, *rest)
+            super().encode_batch(x, batch, *rest)
 
     def decode(self, frames, layout, out, weight=1.0, kept=None):
         self.decodes.append((len(frames), layout.numel))
         if not self.dry:
             super().decode(frames, layout, out, weight, kept=kept)
+
+    def decode_batch(self, buffer, batch, out):
+        self.decodes += [(1, layout.numel) for layout in batch.layouts]
+        if not self.dry:
+            super().decode_batch(buffer, batch, out)
 
     def work(self) -> list[float]:
         decoded = sum(frames * numel for frames, numel in self.decodes)
@@ -97,21 +102,23 @@ def measure(case: Case) -> list[float]:
 
 def simulate(case: Case) -> list[float]:
     """Walk rank 0's real plan without a network, then send one of its shards through the codec."""
-    codec, sent = Counting(case.bits, dry=True), torch.zeros(case.size, dtype=torch.int64)
+    codec, sent = Counting(case.bits, dry=True), [0] * case.size
+
+    def transfer(receives, sends):
+        for peer, tensor in sends:
+            sent[peer] += tensor.nbytes
+        return Complete
+
     topology = Topology.of(0, [str(rank // case.per_node) for rank in range(case.size)])
-    coder = Coder(codec, Memory.new().totals, True)
+    transport = SimpleNamespace(subgroup=lambda members: Subgroup(members, 0, transfer))
     flat = torch.zeros(BUCKET_VALUES)
-    planner = Planner(topology, case.config.exchange, coder, flat.dtype, flat.device)
+    channel = SideStreams(transport, flat.device, topology, case.config, codec)
     if case.exchange == SCATTER:
-        plan = planner.reduce_scatter(case.shards, case.size)
+        plan = channel.planner(flat.dtype).reduce_scatter(case.shards, case.size)
     else:
-        plan = planner.mean([BUCKET_VALUES], case.size)
-    wire = SimpleNamespace(alltoall_base=lambda *call: sent.add_(torch.tensor(call[3])))
-    for hop in (hop for chain in plan.slices for hop in chain):
-        buffer = torch.zeros(hop.nbytes, dtype=torch.uint8)
-        _, finish = hop.start(Call(flat, flat, 0, 0, True), wire, buffer)
-        finish(flat)
-    bits = [8 * int(sent[first:].sum()) / BUCKET_VALUES for first in (1, case.per_node)]
+        plan = channel.planner(flat.dtype).mean([BUCKET_VALUES], case.size)
+    channel.submit(plan, Call(flat, flat, 0, 0, 0, {}))
+    bits = [8 * sum(sent[first:]) / BUCKET_VALUES for first in (1, case.per_node)]
     again = any(frames == 1 for frames, _ in codec.decodes)
     return [*bits, shard_error(case.bits, *codec.decodes[0], again), *codec.work()]
 

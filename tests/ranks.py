@@ -114,15 +114,19 @@ def device():
 
 def socket_bytes():
     """Bytes that this process has written to its open TCP sockets, by the kernel's count."""
-    total = 0
+    return sum(bytes_by_socket().values())
+
+
+def bytes_by_socket():
+    counts = {}
     for descriptor in map(int, os.listdir("/proc/self/fd")):
         with contextlib.suppress(OSError):  # closed meanwhile, or not TCP
-            if os.readlink(f"/proc/self/fd/{descriptor}").startswith("socket:"):
+            if (name := os.readlink(f"/proc/self/fd/{descriptor}")).startswith("socket:"):
                 with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as copy:
                     info = copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
                 queued, sent, resent = _TCP_INFO.unpack(info)
-                total += queued + sent - resent
-    return total
+                counts[name] = queued + sent - resent
+    return counts
 
 
 @contextlib.contextmanager

@@ -1,13 +1,18 @@
 """Compressed means and gathers over a process group. Knows nothing of DDP or any other framework.
 
-A `Reducer` turns a call into a plan (plans.py, gather.py): slices of the tensor, each with a chain
-of hops. A hop (hops.py) packs parcels, makes one collective and unpacks what came. A pipeline
-overlaps the hops of several slices, and a runner decides on which thread or stream it works.
+Start at exchanges.py, where each exchange is one function. The rest serves it:
+
+    reducer.py                  the way in: checks a call, and finds its plan
+    plans.py, gather.py         cut a tensor into slices, and give each an exchange and its payloads
+    payload.py, plain.py        values to bytes and back, through the codec or as they are
+    subgroup.py                 the collectives, over a transport from gloo.py or nccl.py
+    worker.py, stream.py        run the slices so that they overlap: on a thread, or on GPU streams
 """
 
+from .alone import round_trip
 from .call import Encoding
 from .gather import Piece
 from .reducer import Reducer
 from .stats import Stats
 
-__all__ = ["Encoding", "Piece", "Reducer", "Stats"]
+__all__ = ["Encoding", "Piece", "Reducer", "Stats", "round_trip"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 
@@ -19,17 +20,40 @@ class Encoding:
     frames: dict[int, torch.Tensor] = field(default_factory=dict)  # by offset in the piece
 
 
-@dataclass(frozen=True)
-class Call:
+class Call(NamedTuple):
     """The tensors and the randomness of one reduction or gather."""
 
     flat: torch.Tensor
-    out: torch.Tensor  # written by the last hop; hops before it write into `flat`
+    out: torch.Tensor  # for the result; `flat` itself, except in a reduce-scatter
     seed: int
-    index: int
-    paired: bool
-    slot: int = 0  # tells apart the tensors that share a plan, so that each keeps its own λ
-    solutions: Solutions = field(default_factory=dict)
+    number: int  # with the seed, names the draws
+    slot: int  # tells apart the tensors that share a plan, so that each keeps its own λ
+    solutions: Solutions
     # Of a gather: see `Reducer.all_gather`.
     previous: torch.Tensor | None = None
     encodings: Sequence[Encoding | None] | None = None
+
+
+class Workspace:
+    """The buffers of one slice while it is under way. The next slice gets the same memory."""
+
+    def __init__(self, device: torch.device, stream: int = 0) -> None:
+        self.stream = stream  # the index of the GPU stream that it is used on
+        self._device = device
+        self._buffers: list[torch.Tensor] = []
+        self._taken = 0
+
+    def take(self, numel: int, dtype: torch.dtype = torch.uint8) -> torch.Tensor:
+        """Uninitialised memory, until `recycle`."""
+        index, nbytes = self._taken, numel * dtype.itemsize
+        self._taken += 1
+        if index == len(self._buffers) or len(self._buffers[index]) < nbytes:
+            del self._buffers[index:]
+            # Slices differ a little in size. With room to spare, a buffer need not grow again.
+            room = nbytes + nbytes // 16
+            with torch.inference_mode(False):  # or a later call could not write to it
+                self._buffers.append(torch.empty(room, dtype=torch.uint8, device=self._device))
+        return self._buffers[index][:nbytes].view(dtype)
+
+    def recycle(self) -> None:
+        self._taken = 0

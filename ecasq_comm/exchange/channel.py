@@ -1,26 +1,28 @@
-"""One group and one device: where exchanges run, and the plans of the tensors that recur."""
+"""One group and one device: the plans of the tensors that recur, and the codecs that they use."""
 
-import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-import torch.distributed as dist
+from torch.futures import Future
 
-from ..codec import Codec, Memory
+from ..codec import Codec, Total
 from ..config import Config
-from .gather import GatherPlanner, WeightCoder
-from .handshake import Agreement
-from .parcels import Coder, FrameCodec
+from .call import Call
+from .payload import Coding, FrameCodec
 from .plans import Plan, Planner
 from .stats import Tallies, Tally
-from .stream import SideStream
-from .worker import Worker, gloo_timeout
+from .subgroup import Transport
+from .topology import Topology
 
 # DDP rebuilds its buckets and ZeRO varies them, so plans that go unused must be dropped: after
 # this many steps, or, oldest first, beyond this many plans.
 _IDLE_STEPS = 16
 _MAX_PLANS = 4096
+_RANS_SCRATCH = 4  # a GPU decodes each rANS frame on its own, and then adds them
 
 
 @dataclass
@@ -31,51 +33,66 @@ class _Entry:
     period: int = 1  # its uses in the step before
 
 
-class Channel:
+class Channel(ABC):
+    """A subclass runs the plans: `Worker` on a thread, `SideStreams` on a GPU."""
+
     def __init__(
         self,
-        group: dist.ProcessGroup,
+        transport: Transport,
         device: torch.device,
-        agreement: Agreement,
+        topology: Topology,
         config: Config,
         codec: FrameCodec | None,
+        streams: int = 1,
     ) -> None:
-        self._device, self._topology = device, agreement.topology
-        self._exchange = self._topology.choose(config.exchange)
-        self._flat_exchange = self._topology.anywhere().choose(
-            "auto" if config.exchange == "hierarchical" else config.exchange
-        )
-        timeout = gloo_timeout(group, device)
-        self.runner = (
-            SideStream(group, device) if timeout is None else Worker(group, agreement.name, timeout)
-        )
-        weakref.finalize(self, self.runner.close)
-
-        def codec_at(bits: float) -> FrameCodec:
-            options = config.backend, config.refine, config.time_sharing, config.coder
-            return codec or Codec(bits, *options)
-
-        with self.runner.context():
-            totals = Memory.new(device).totals
-            self._coder = Coder(codec_at(config.bits), totals, config.cache_lambda)
-            self._weight_coder = WeightCoder(codec_at(config.weight_bits or config.bits), device)
+        self.transport, self.topology, self._config = transport, topology, config
+        self.exchange = topology.choose(config.exchange)
+        options = config.backend, config.refine, config.time_sharing, config.coder
+        budgets = config.bits, config.weight_bits or config.bits
+        self._codecs = [codec or Codec(bits, *options) for bits in budgets]
+        with self.exclusive():
+            self._totals = torch.zeros(2, streams, len(Total), dtype=torch.float64, device=device)
         self._entries: dict[Hashable, _Entry] = {}  # the least recently used first
         self._step = 0
 
-    def planner(self, dtype: torch.dtype, replicated: bool = False) -> Planner:
-        if replicated:  # nothing that is peculiar to this group may count, nor its past
-            topology, coder = self._topology.anywhere(), replace(self._coder, cache_lambda=False)
-            return Planner(topology, self._flat_exchange, coder, dtype, self._device)
-        return Planner(self._topology, self._exchange, self._coder, dtype, self._device)
+    @abstractmethod
+    def submit(self, plan: Plan, call: Call) -> Future[torch.Tensor]:
+        """Run a plan. All ranks start their collectives in the order of their calls."""
 
-    def gather_planner(self, flat: torch.Tensor, difference: bool) -> GatherPlanner:
-        return GatherPlanner(self._topology, self._exchange, self._weight_coder, flat, difference)
+    @abstractmethod
+    def close(self, at_once: bool = False) -> None:
+        """Give back what the channel holds: `at_once`, or after what has been submitted."""
+
+    def planning(self) -> AbstractContextManager[Any]:
+        """For making the tensors of the plan that is submitted next."""
+        return nullcontext()
+
+    def exclusive(self) -> AbstractContextManager[Any]:
+        """For work on tensors that all streams use."""
+        return nullcontext()
+
+    def coding(self, dtype: torch.dtype, weights: bool = False) -> Coding:
+        config, totals = self._config, self._totals[int(weights)]
+        codec, on_host = self._codecs[weights], totals.is_cpu and config.backend != "triton"
+        rans = isinstance(codec, Codec) and codec.options.coder == "rans"
+        scratch = _RANS_SCRATCH if rans and not totals.is_cpu else 0
+        paired, cached = config.paired_rounding, config.cache_lambda
+        return Coding(codec, dtype, totals, paired, cached, on_host, scratch)
+
+    def planner(self, dtype: torch.dtype, replicated: bool = False) -> Planner:
+        if not replicated:
+            return Planner(self.topology, self.exchange, self.transport, self.coding(dtype))
+        # Nothing that is peculiar to this group may count, nor its past.
+        topology, asked = self.topology.anywhere(), self._config.exchange
+        exchange = topology.choose("auto" if asked == "hierarchical" else asked)
+        coding = replace(self.coding(dtype), cache_lambda=False)
+        return Planner(topology, exchange, self.transport, coding)
 
     def plan(self, key: Hashable, build: Callable[[], Plan]) -> tuple[Plan, int]:
         """The plan for `key`, and which of a step's tensors with that plan this one is."""
         entry = self._entries.pop(key, None)
         if entry is None:
-            with self.runner.context():
+            with self.planning():
                 entry = _Entry(build(), self._step)
             if len(self._entries) >= _MAX_PLANS:
                 del self._entries[next(iter(self._entries))]
@@ -92,12 +109,10 @@ class Channel:
             self._entries = {key: e for key, e in self._entries.items() if e.step >= since}
 
     def tally(self) -> Tallies:
-        """The codecs' running sums. On a GPU this waits for the side stream."""
-        with self.runner.context():
-            coders = self._coder, self._weight_coder
-            return Tallies(*(Tally.of_codec(coder.totals.tolist()) for coder in coders))
+        """The codecs' running sums. On a GPU this waits for the side streams."""
+        with self.exclusive():
+            return Tallies(*map(Tally.of_codec, self._totals.sum(1).tolist()))
 
     def clear_tally(self) -> None:
-        with self.runner.context():
-            self._coder.totals.zero_()
-            self._weight_coder.totals.zero_()
+        with self.exclusive():
+            self._totals.zero_()

@@ -5,23 +5,28 @@ neighbours, nor its decoded values on which pieces are gathered with it.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise, zip_longest
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import torch
 
-from ..codec import Draw, Layout, Memory
-from .call import Call
-from .hops import Hop, Swap, Team
-from .parcels import FrameCodec, Parcel, Plain, Region
+from ..codec import Draw, Layout
+from .call import Call, Workspace
+from .exchanges import Exchange
+from .payload import Coding, Part, Payload, Sender, frame_bytes, part_bytes
+from .plain import Copies, Span, packed, total
+from .plans import CPU_SLICE, MAX_SLICE, Plan, Slice, digest
+from .stats import Traffic
+from .subgroup import Steps, Subgroup, Transport
 from .topology import Topology
 
-# The most values in a frame, and about the most that a rank sends in one hop. It bounds the
-# scratch memory. On the CPU one slice is coded while others are on the wire.
-CPU_SLICE = 2**21
-DEVICE_SLICE = 2**24
 # A piece whose frame would be smaller goes exactly: the header would cost it too much precision.
 MIN_FRAME_BYTES = 1024
+# That a rank encodes in one slice. On a GPU each takes up to a few MB of scratch memory.
+_MAX_FRAMES = 32
+_NOBODY = Sender(0, 0)  # the draws of weights are named here, as they must not depend on the group
 
 
 class Piece(NamedTuple):
@@ -32,33 +37,8 @@ class Piece(NamedTuple):
     exact: bool = False
 
 
-class WeightCoder:
-    """A codec for whole tensors, whose frames depend on the values and the draw alone."""
-
-    def __init__(self, codec: FrameCodec, device: torch.device) -> None:
-        self._codec, self._device = codec, device
-        self._memory = Memory.new(device)
-        self._layouts: dict[int, Layout] = {}
-        self.totals = self._memory.totals
-
-    def frame_size(self, numel: int) -> int:
-        return self._codec.frame_size(self._layout(numel))
-
-    def encode(self, values: torch.Tensor, draw: Draw, frame: torch.Tensor) -> None:
-        self._memory.forget()
-        self._codec.encode(values, self._layout(len(values)), draw, self._memory, frame)
-
-    def decode(self, frames: torch.Tensor, out: torch.Tensor) -> None:
-        self._codec.decode(frames, self._layout(len(out)), out)
-
-    def _layout(self, numel: int) -> Layout:
-        if numel not in self._layouts:
-            self._layouts[numel] = Layout.of([numel], self._device)
-        return self._layouts[numel]
-
-
-class _Part(NamedTuple):
-    """A piece, or one slice of a long one."""
+class _Run(NamedTuple):
+    """A piece, or one of the runs that a long piece is cut into."""
 
     start: int
     length: int
@@ -66,123 +46,178 @@ class _Part(NamedTuple):
     offset: int  # in the piece
     nbytes: int  # of its frame, or 0 if it goes exactly
 
-    def within(self, flat: torch.Tensor) -> torch.Tensor:
-        return flat.narrow(0, self.start, self.length)
 
+class _Gather:
+    """One slice. Each member's part of the buffer holds its frames, then its exact values.
 
-class _Bundle:
-    """What one owner sends in one hop: its exact values, then a frame for each other part."""
-
-    def __init__(self, planner: "GatherPlanner", owner: int, first: int, parts: Sequence[_Part]):
-        self._coder, self._difference = planner.coder, planner.difference
-        self._owner, self._first = owner, first
-        self._wide = torch.promote_types(planner.dtype, torch.float32)
-        self._plain = _plain([part for part in parts if not part.nbytes], planner.dtype)
-        coded = [part for part in parts if part.nbytes]
-        edges = list(accumulate((part.nbytes for part in coded), initial=self._plain.nbytes))
-        self._frames = [
-            (part, slice(*ends)) for part, ends in zip(coded, pairwise(edges), strict=True)
-        ]
-        self.numel = sum(part.length for part in parts)
-        self.nbytes = -(-edges[-1] // 8) * 8  # so that the next bundle may start with fp64 values
-
-    def pack(self, call: Call, frame: torch.Tensor, draw: Draw) -> None:
-        """`draw` is not used: it depends on the group, and replicas of a weight must not."""
-        self._plain.pack(call, frame, draw)
-        for part, place in self._frames:
-            encoding = None if call.encodings is None else call.encodings[part.piece]
-            if encoding is None:
-                own = Draw(call.seed, call.index, part.start, self._owner, paired=False)
-                self._coder.encode(self._take(call, part), own, frame[place])
-            elif part.offset in encoding.frames:
-                frame[place] = encoding.frames[part.offset]
-            else:
-                own = Draw(call.seed, encoding.key, part.offset, self._owner, paired=False)
-                self._coder.encode(self._take(call, part), own, frame[place])
-                encoding.frames[part.offset] = frame[place].clone()
-
-    def unpack(self, frames: torch.Tensor, out: torch.Tensor, divisor: float) -> None:
-        if self._plain.numel:
-            self._plain.unpack(frames[:, : self._plain.nbytes], out, divisor)
-        for part, place in self._frames:
-            values = part.within(out)
-            if self._difference:
-                change = torch.empty_like(values, dtype=self._wide)
-                self._coder.decode(frames[:, place], change)
-                values += change
-            else:
-                self._coder.decode(frames[:, place], values)
-
-    def _take(self, call: Call, part: _Part) -> torch.Tensor:
-        """What to encode. Of a difference, the owner goes back to the values that all hold."""
-        values = part.within(call.flat)
-        if call.previous is None:
-            return values
-        previous = call.previous.narrow(0, part.start - self._first, part.length)
-        change = values.to(self._wide) - previous
-        values.copy_(previous)
-        return change
-
-
-class GatherPlanner:
-    """Builds the hops of one rank's gathers, for tensors of one dtype on one device."""
+    Differences are coded in a scratch tensor, in which the runs that have frames lie end to end.
+    """
 
     def __init__(
         self,
-        topology: Topology,
-        exchange: str,
-        coder: WeightCoder,
-        flat: torch.Tensor,
+        ranks: Subgroup,
+        runs: Sequence[Sequence[_Run]],
+        owner: int,
+        first: int,
+        coding: Coding,
         difference: bool,
     ) -> None:
-        self.coder, self.dtype, self.difference = coder, flat.dtype, difference
-        self._topology, self._exchange = topology, exchange
-        self._slice = CPU_SLICE if flat.is_cpu else DEVICE_SLICE
+        """`owner` is this rank in the whole group, and `first` is where its first piece starts."""
+        self._ranks, self._owner, self._first, self._coding = ranks, owner, first, coding
+        coded = [[run for run in each if run.nbytes] for each in runs]
+        exact = [[run[:2] for run in each if not run.nbytes] for each in runs]
+        spans = [run[:2] for each in coded for run in each]
+        self._changes, self._numel = Copies.end_to_end(spans), total(spans)
+        places = iter(packed(spans) if difference else spans)
+        own_places: list[Span] = []
+        layouts: list[list[Layout]] = []
+        for member, each in enumerate(coded):
+            mine = [next(places) for _ in each]
+            own_places = mine if member == ranks.me else own_places
+            layouts.append([Layout.of_spans([span], coding.totals.device) for span in mine])
 
-    def slices(self, shards: Sequence[Sequence[Piece]]) -> list[list[Hop]]:
-        """Under `hierarchical` a rank decodes the shards of its rail, and hands them round."""
-        topology, hierarchical = self._topology, self._exchange == "hierarchical"
-        team = topology.rail() if hierarchical else topology.everyone()
-        firsts = [shard[0].start if shard else 0 for shard in shards]
-        chains = []
-        for parts in zip_longest(*map(self._batches, shards), fillvalue=()):
-            chain: list[Hop] = []
-            if len(team.members) > 1:
-                bundles = [_Bundle(self, rank, firsts[rank], parts[rank]) for rank in team.members]
-                chain.append(_publish(team, bundles, counted=True))
-            if hierarchical:
-                rails = [
-                    [part for rank in rail for part in parts[rank]] for rail in topology.rails()
-                ]
-                decoded = [_plain(rail, self.dtype) for rail in rails]
-                chain.append(_publish(topology.node(), decoded, counted=False))
-            chains.append(chain)
-        return chains
+        framed = [sum(run.nbytes for run in each) for each in coded]
+        used = [n + part_bytes(e, coding.dtype, 0) for n, e in zip(framed, exact, strict=True)]
+        self.sizes = ranks.padded(used)
+        self.traffic = (
+            (ranks.size - 1) * self.sizes[ranks.me],
+            sum(run.length for run in runs[ranks.me]),
+            used[ranks.me],
+        )
+        # An empty part skips what lies between the parts of a payload.
+        frames: list[tuple[Part, int]] = []
+        values: list[tuple[Part, int]] = []
+        for member, size in enumerate(self.sizes):
+            frames += zip(layouts[member], (run.nbytes for run in coded[member]), strict=True)
+            frames += [((), size - framed[member])]
+            values += [((), framed[member]), (exact[member], size - framed[member])]
+        self._frames, self._values = self._payload(frames), self._payload(values)
 
-    def _batches(self, shard: Sequence[Piece]) -> list[list[_Part]]:
-        """The parts of a shard, for each hop. There is one hop at least."""
-        batches: list[list[_Part]] = [[]]
-        values = 0
-        for index, piece in enumerate(shard):
-            count = -(-piece.length // self._slice)
-            edges = [piece.length * part // max(count, 1) for part in range(count + 1)]
-            for low, high in pairwise(edges):
-                if values >= self._slice:
-                    batches.append([])
-                    values = 0
-                nbytes = 0 if piece.exact else self._frame_size(high - low)
-                batches[-1].append(_Part(piece.start + low, high - low, index, low, nbytes))
-                values += high - low
-        return batches
+        self._own = list(zip(coded[ranks.me], layouts[ranks.me], strict=True))
+        self._framed = framed[ranks.me]
+        self._own_values = self._payload(values[2 * ranks.me : 2 * ranks.me + 2])
+        self._own_changes = Copies([run[:2] for run, _ in self._own], (p for p, _ in own_places))
+        self._own_frames: dict[tuple[bool, ...], Payload] = {}  # by which of them are encoded
 
-    def _frame_size(self, numel: int) -> int:
-        size = self.coder.frame_size(numel)
-        return size if MIN_FRAME_BYTES <= size <= numel * self.dtype.itemsize else 0
+    def __call__(self, call: Call, space: Workspace) -> Steps:
+        """Every rank sends its pieces to all, and decodes all of them, its own too."""
+        buffer = space.take(sum(self.sizes))
+        own, send = self._ranks.own(buffer, self.sizes), self._ranks.all_gather(buffer, self.sizes)
+        coded = call.flat if call.previous is None else self._subtract(call, call.previous, space)
+        self._own_values.encode(call, space, own)
+        self._encode(call._replace(flat=coded), space, own)
+        yield send()
+        self._values.decode(buffer, call.flat)
+        self._frames.decode(buffer, coded)
+        if call.previous is not None and self._changes:
+            torch._foreach_add_(*self._changes.views(call.flat, coded))
+
+    def _subtract(self, call: Call, previous: torch.Tensor, space: Workspace) -> torch.Tensor:
+        """The scratch with this rank's changes. Its values go back to those that all ranks hold."""
+        scratch = space.take(self._numel, torch.promote_types(call.flat.dtype, torch.float32))
+        for values, change in zip(*self._own_changes.views(call.flat, scratch), strict=True):
+            start = int(values.storage_offset() - call.flat.storage_offset()) - self._first
+            old = previous[start : start + len(values)]
+            change.copy_(values).sub_(old)
+            values.copy_(old)
+        return scratch
+
+    def _encode(self, call: Call, space: Workspace, buffer: torch.Tensor) -> None:
+        """Write this rank's frames. Those that an `Encoding` has are copied from it."""
+        frames = buffer[: self._framed].split_with_sizes([run.nbytes for run, _ in self._own])
+        draws, stale, held, new = [], [], [], []
+        for (run, _), frame in zip(self._own, frames, strict=True):
+            encoding = None if call.encodings is None else call.encodings[run.piece]
+            name = (call.number, run.start) if encoding is None else (encoding.key, run.offset)
+            draws.append(Draw(call.seed, *name, self._owner, paired=False))
+            stale.append(encoding is None or run.offset not in encoding.frames)
+            if encoding is not None:
+                (new if stale[-1] else held).append((encoding.frames, run.offset, frame))
+        if (key := tuple(stale)) not in self._own_frames:
+            parts = zip(self._own, key, strict=True)
+            chosen = [(layout if wanted else (), run.nbytes) for (run, layout), wanted in parts]
+            self._own_frames[key] = self._payload(chosen)
+        self._own_frames[key].encode(call, space, buffer, draws)
+        copies = [(frame, kept[offset]) for kept, offset, frame in held]
+        for kept, offset, frame in new:
+            kept[offset] = torch.empty_like(frame)
+            copies.append((kept[offset], frame))
+        if copies:
+            torch._foreach_copy_(*zip(*copies, strict=True))
+
+    def _payload(self, parts: Sequence[tuple[Part, int]]) -> Payload:
+        return Payload(self._coding, [p for p, _ in parts], _NOBODY, [size for _, size in parts])
 
 
-def _publish(team: Team, parcels: Sequence[Parcel], counted: bool) -> Swap:
-    return Swap(team, [parcels[team.me]] * len(parcels), parcels, 1, 0, counted)
+def _hand_round(
+    across: Exchange | None,
+    node: Subgroup,
+    own: Payload,
+    everyone: Payload,
+    call: Call,
+    space: Workspace,
+) -> Steps:
+    """Under `hierarchical` a rank gathers only from the ranks that have its place in their nodes,
+    and hands the decoded values round its own.
+    """
+    if across is not None:
+        yield from across(call, space)
+    buffer = space.take(everyone.nbytes)
+    send = node.all_gather(buffer, everyone.sizes)
+    own.encode(call, space, node.own(buffer, everyone.sizes))
+    yield send()
+    everyone.decode(buffer, call.flat)
 
 
-def _plain(parts: Sequence[_Part], dtype: torch.dtype) -> Plain:
-    return Plain([Region(part.start, part.length) for part in parts], dtype)
+def plan_gather(
+    topology: Topology,
+    exchange: str,
+    transport: Transport,
+    coding: Coding,
+    shards: Sequence[Sequence[Piece]],
+    difference: bool,
+) -> Plan:
+    hierarchical, traffic, slices = exchange == "hierarchical", Traffic(), []
+    members = topology.rail() if hierarchical else range(topology.size)
+    coding = replace(coding, cache_lambda=False)  # a frame depends on its values and draw alone
+    first = next((piece.start for piece in shards[topology.rank]), 0)
+    limit = max(MAX_SLICE // topology.size, 2**16)
+    limit = min(limit, CPU_SLICE) if coding.totals.is_cpu else limit
+    for runs in zip_longest(*(_slices(shard, limit, coding) for shard in shards), fillvalue=()):
+        gather = None
+        if len(members) > 1:
+            theirs, ranks = [runs[rank] for rank in members], transport.subgroup(members)
+            gather = _Gather(ranks, theirs, topology.rank, first, coding, difference)
+            traffic.add(*gather.traffic)
+        if gather is not None and not hierarchical:
+            slices.append(Slice(gather, 1))
+            continue
+        node = transport.subgroup(topology.node())
+        parts = [[run[:2] for rank in rail for run in runs[rank]] for rail in topology.rails()]
+        sizes = node.padded([part_bytes(part, coding.dtype, 0) for part in parts])
+        own = Payload(coding, [parts[node.me]], _NOBODY)
+        run = partial(_hand_round, gather, node, own, Payload(coding, parts, _NOBODY, sizes))
+        traffic.add((node.size - 1) * sizes[node.me])
+        slices.append(Slice(run, 1 + (gather is not None)))
+    return Plan(slices, traffic, digest((coding.dtype, difference, shards)))
+
+
+def _slices(shard: Sequence[Piece], limit: int, coding: Coding) -> list[list[_Run]]:
+    """The runs of a shard, for one slice at least. A run has at most `limit` values, and a slice
+    fewer than twice as many.
+    """
+    slices: list[list[_Run]] = [[]]
+    values = frames = 0
+    for index, piece in enumerate(shard):
+        count = -(-piece.length // limit)
+        edges = [piece.length * run // max(count, 1) for run in range(count + 1)]
+        for low, high in pairwise(edges):
+            if values >= limit or frames == _MAX_FRAMES:
+                slices.append([])
+                values = frames = 0
+            nbytes = frame_bytes(high - low, coding.dtype, coding.codec.bits)
+            nbytes = 0 if piece.exact or nbytes < MIN_FRAME_BYTES else nbytes
+            slices[-1].append(_Run(piece.start + low, high - low, index, low, nbytes))
+            values += high - low
+            frames += nbytes > 0
+    return slices

@@ -1,4 +1,8 @@
-"""An all-to-all on gloo that keeps both directions of a link busy.
+"""The transport on gloo: connections of our own, which keep both directions of a link busy.
+
+On the caller's group our thread's collectives would interleave with the caller's, in an order that
+differs between ranks. The connections are a bare back end rather than a `new_group`: torch names a
+group by how many the process has made, and ranks of different subgroups disagree on that.
 
 A gloo rank sends only once its peer has said that it is ready to receive, and that word shares a
 socket with the data. Gloo's own all-to-all says it after sending, so it can queue behind a whole
@@ -9,11 +13,17 @@ messages are tagged with the fingerprint of its layout, and those of unlike layo
 fingerprint itself travels beside them, and tells the ranks why nothing comes.
 """
 
+import contextlib
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import PrefixStore
+
+from .handshake import library, store_of
+from .subgroup import Messages, Send, Subgroup, Work
 
 # Transfers of one tag between two ranks are matched in order.
 _FINGERPRINT_TAG = 1
@@ -49,9 +59,9 @@ class LayoutCheck:
         )
 
 
-class Transfers(NamedTuple):
+class _Transfers(NamedTuple):
     check: LayoutCheck
-    works: Sequence[dist.Work]
+    works: Sequence[Work]
 
     def wait(self) -> None:
         self.check.wait()
@@ -59,12 +69,27 @@ class Transfers(NamedTuple):
             work.wait()
 
 
-class DuplexWire:
-    def __init__(self, backend: Any) -> None:
-        self._backend, self._rank = backend, backend.rank()
-        # Each rank starts at its own neighbour, so that not all send to one rank at once.
-        self._peers = [(self._rank + step) % backend.size() for step in range(1, backend.size())]
-        self._check, self._tag = LayoutCheck(backend, [], 0), _DATA_TAGS[0]
+def is_gloo(group: dist.ProcessGroup, device: torch.device) -> bool:
+    """Whether gloo carries the group's tensors on `device`, and that is the CPU."""
+    return device.type == "cpu" and isinstance(library(group, device), dist.ProcessGroupGloo)
+
+
+class GlooTransport:
+    def __init__(self, group: dist.ProcessGroup, name: str) -> None:
+        """`name` is the same on all ranks, and new to the group."""
+        store, self._rank = PrefixStore(name, store_of(group)), group.rank()
+        timeout = library(group, torch.device("cpu")).options._timeout
+        self._backend: Any = dist.ProcessGroupGloo(store, self._rank, group.size(), timeout)
+        self._peers = [rank for rank in range(group.size()) if rank != self._rank]
+        self._check, self._tag = LayoutCheck(self._backend, [], 0), _DATA_TAGS[0]
+
+    def subgroup(self, members: Sequence[int]) -> Subgroup:
+        return Subgroup(members, self._rank, self._transfer)
+
+    def all_reduce(self, tensor: torch.Tensor) -> Work:
+        self._check.wait()  # an all-reduce takes no tag
+        work: Work = self._backend.allreduce([tensor])
+        return work
 
     def begin(self, fingerprint: int) -> None:
         """The collectives that follow belong to a call with this layout. Waits for nothing."""
@@ -75,22 +100,25 @@ class DuplexWire:
         """Why a peer has hung up, if it was for the layout of the latest call."""
         return self._check.mismatch()
 
-    def allreduce(self, tensors: list[torch.Tensor]) -> dist.Work:
-        self._check.wait()  # an all-reduce takes no tag
-        work: dist.Work = self._backend.allreduce(tensors)
-        return work
+    def hang_up(self) -> None:
+        """Gloo has no abort, but a wait that times out closes all of its connections."""
+        if (backend := self._backend) is None:
+            return
+        for peer in self._peers:  # any will do whose connection is still open
+            with contextlib.suppress(RuntimeError):
+                nothing = torch.empty(1, device="cpu")
+                backend.recv([nothing], peer, 0).wait(timedelta(milliseconds=1))
 
-    def alltoall_base(
-        self,
-        received: torch.Tensor,
-        sent: torch.Tensor,
-        received_sizes: Sequence[int],
-        sent_sizes: Sequence[int],
-        _: dist.AllToAllOptions,
-    ) -> Transfers:
-        inbox, outbox = received.split_with_sizes(received_sizes), sent.split_with_sizes(sent_sizes)
-        peers, tag = self._peers, self._tag
-        works = [self._backend.recv([inbox[p]], p, tag) for p in peers if received_sizes[p]]
-        works += [self._backend.send([outbox[p]], p, tag) for p in peers if sent_sizes[p]]
-        inbox[self._rank].copy_(outbox[self._rank])
-        return Transfers(self._check, works)
+    def close(self) -> None:
+        """Give back the sockets and gloo's threads, though plans may outlive them."""
+        self._backend = None
+        del self._check
+
+    def _transfer(self, receives: Messages, sends: Messages) -> Send:
+        works = [self._backend.recv([tensor], peer, self._tag) for peer, tensor in receives]
+
+        def send() -> Work:
+            works.extend(self._backend.send([tensor], peer, self._tag) for peer, tensor in sends)
+            return _Transfers(self._check, works)
+
+        return send

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import Store
 
 from ..codec import FORMAT_VERSION
 from ..config import Config
@@ -38,6 +39,18 @@ class Agreement:
 def is_registered(group: dist.ProcessGroup) -> bool:
     """Whether torch.distributed made `group`. Those of torchft have only their own methods."""
     return group in dist.distributed_c10d._world.pg_map
+
+
+def store_of(group: dist.ProcessGroup) -> Store:
+    if is_registered(group):
+        return dist.distributed_c10d._get_process_group_store(group)
+    return group.get_group_store()
+
+
+def library(group: dist.ProcessGroup, device: torch.device) -> Any:
+    """The back end of torch.distributed that carries the group's tensors on `device`."""
+    backend = group._get_backend(device)
+    return getattr(backend, "wrapped_pg", backend)  # under TORCH_DISTRIBUTED_DEBUG=DETAIL
 
 
 def handshake(

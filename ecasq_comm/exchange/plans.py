@@ -1,47 +1,49 @@
-"""The exchanges, each written as the hops that a slice of the tensor goes through.
+"""Plans: the slices of a tensor, each with its exchange and its payloads.
 
 A plan depends only on what all ranks know, so that they make the same collectives with matching
 sizes and never exchange a length.
 """
 
+import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from hashlib import blake2b
 from itertools import accumulate, pairwise
-
-import torch
+from typing import NamedTuple
 
 from ..codec import Layout
-from .hops import AllReduce, Hop, Swap, Team
-from .parcels import Coded, Coder, Memories, Parcel, Plain, Region, Span
+from . import exchanges
+from .exchanges import Exchange
+from .payload import Coding, Part, Payload, Sender, frame_bytes
+from .plain import Copies, Span, Stripes, packed, total
+from .stats import Traffic
+from .subgroup import Transport
 from .topology import Topology, flat_exchange
 
-# Values in a slice. On the CPU a slice is coded while others are on the wire, and a smaller one
-# would spend too much on its tables. A GPU is better served by few launches, and is only spared
-# the scratch memory of the one giant bucket of DDP's first step.
+# Values in a frame on the CPU, where a slice is coded while others are on the wire. A smaller one
+# would spend too much on its messages. A GPU is better served by few launches.
 CPU_SLICE = 2**21
-DEVICE_SLICE = 2**26
-# Below this a frame's header and tables leave too little for the values.
-MIN_FRAME_BYTES = 512
+# The most values in any slice, and bytes in any buffer. DDP's first bucket is the whole model.
+MAX_SLICE = 2**25
+MAX_BUFFER = 2**28
 # Two hops use fewer owners rather than give one a shard of fewer bytes than this.
 MIN_SHARD_BYTES = 2048
-# Ranks of a node take turns at runs of at most this many values, so that their shards are alike.
-STRIPE = 2**14
+
+Shards = Sequence[Sequence[Span]]  # for each rank, the spans that it owns
 
 
+class Slice(NamedTuple):
+    exchange: Exchange
+    hops: int  # how many collectives it makes
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """For each slice its chain of hops, and what one run of them adds to the statistics.
-
-    `layout` describes the tensor, and must be the same on all ranks.
-    """
-
-    def __init__(self, slices: Sequence[Sequence[Hop]], layout: object) -> None:
-        self.slices = slices
-        self.fingerprint = digest(layout)
-        hops = [hop for chain in slices for hop in chain]
-        self.bytes_sent = sum(hop.bytes_sent for hop in hops)
-        self.bytes_packed = sum(hop.bytes_packed for hop in hops if hop.counted)
-        self.values_packed = sum(hop.values_packed for hop in hops if hop.counted)
+    slices: Sequence[Slice]
+    traffic: Traffic
+    fingerprint: int  # of the tensor's layout, which must be the same on all ranks
 
 
 def digest(value: object) -> int:
@@ -50,220 +52,214 @@ def digest(value: object) -> int:
 
 
 class Planner:
-    """Builds the plans of one rank, for tensors of one dtype on one device."""
+    """Builds one plan, for one rank."""
 
     def __init__(
-        self,
-        topology: Topology,
-        exchange: str,
-        coder: Coder,
-        dtype: torch.dtype,
-        device: torch.device,
+        self, topology: Topology, exchange: str, transport: Transport, coding: Coding
     ) -> None:
-        self._topology, self._exchange, self._coder = topology, exchange, coder
-        self._dtype, self._device = dtype, device
-        self._slice = CPU_SLICE if device.type == "cpu" else DEVICE_SLICE
-        self._streams = 0
-        self._memories: dict[Hashable, Memories] = {}
+        self._topology, self._transport, self._coding = topology, transport, coding
+        self._exchange, self._everyone = exchange, range(topology.size)
+        self._dtype, self._device = coding.dtype, coding.totals.device
+        self._traffic, self._streams = Traffic(), 0
 
     def sparse_mean(self, numel: int, divisor: float) -> Plan:
         """Each rank may hold another number of values."""
-        return Plan(self._all_reduce(numel, divisor), (self._dtype, "sparse"))
+        return self._plan([self._all_reduce(numel, divisor)], "sparse")
 
     def stock_mean(self, sizes: Sequence[int], divisor: float) -> Plan:
-        return Plan(self._all_reduce(sum(sizes), divisor), (self._dtype, "stock", sizes))
+        return self._plan([self._all_reduce(sum(sizes), divisor)], "stock", sizes)
 
     def exact_mean(self, sizes: Sequence[int], divisor: float) -> Plan:
         """Unlike a ring's, its result for a value does not depend on where the value lies."""
-        team, numel = self._topology.everyone(), sum(sizes)
-        if flat_exchange(team.group_size) == "all_gather":
-            chain = [self._all_gather(team, self._plain([(0, numel)]), divisor)]
-        else:
-            shards = [Plain(regions, self._dtype) for regions in _stripes(numel, team.group_size)]
-            own = shards[team.me]
-            chain = [self._scatter(team, shards, own, divisor), self._gather(team, shards)]
-        return Plan([chain], (self._dtype, "exact", sizes))
+        everyone, numel = self._everyone, sum(sizes)
+        slices = []
+        for spans in _split([(0, numel)], self._count(numel, 2 * numel * self._dtype.itemsize)):
+            if flat_exchange(len(everyone)) == "all_gather":
+                slices.append(self._all_gather(everyone, spans, divisor))
+            else:
+                slices.append(self._two_hop(everyone, _split(spans, len(everyone)), divisor))
+        return self._plan(slices, "exact", sizes)
 
     def mean(self, sizes: Sequence[int], divisor: float) -> Plan:
-        return Plan(self._mean(sizes, divisor), (self._dtype, "coded", sizes))
+        everyone, numel = self._everyone, sum(sizes)
+        if not self._frame_bytes(numel):
+            slices = [self._all_gather(everyone, [(0, numel)], divisor)]
+        elif self._exchange != "hierarchical":
+            if self._exchange == "all_gather":
+                count = self._count(numel, len(everyone) * self._received(numel), numel)
+            else:  # two hops cut a slice again, into a frame for each rank
+                count = self._count(numel, self._received(numel), 2 * numel / len(everyone))
+            layouts = Layout.of(sizes, self._device).interleave(count)
+            slices = [self._coded_mean(self._exchange, everyone, each, divisor) for each in layouts]
+        elif len(self._topology.nodes) == 1:
+            slices = [self._all_reduce(numel, divisor)]
+        else:
+            slices = self._hierarchical(sizes, divisor)
+        return self._plan(slices, "coded", sizes)
 
-    def reduce_scatter(
-        self, shards: Sequence[Sequence[Span]], divisor: float, exact: bool = False
-    ) -> Plan:
-        slices = (self._exact_reduce_scatter if exact else self._reduce_scatter)(shards, divisor)
+    def reduce_scatter(self, shards: Shards, divisor: float, exact: bool = False) -> Plan:
+        hierarchical = self._exchange == "hierarchical"
+        if exact or (hierarchical and len(self._topology.nodes) == 1):
+            slices = self._exact_reduce_scatter(shards, divisor)
+        elif hierarchical:
+            slices = self._hierarchical_reduce_scatter(shards, divisor)
+        else:
+            slices = self._coded_reduce_scatter(shards, divisor)
         lengths = [[int(length) for _, length in shard if length] for shard in shards]
-        return Plan(slices, (self._dtype, exact, lengths))
+        return self._plan(slices, exact, lengths)
 
-    def _all_reduce(self, numel: int, divisor: float) -> list[list[Hop]]:
-        return [[AllReduce(numel, self._dtype.itemsize, self._topology.size, divisor)]]
-
-    def _mean(self, sizes: Sequence[int], divisor: float) -> list[list[Hop]]:
-        everyone, numel = self._topology.everyone(), sum(sizes)
-        layout = Layout.of(sizes, self._device)
-        if not self._pays(layout):
-            return [[self._all_gather(everyone, self._plain([(0, numel)]), divisor)]]
-        if self._exchange == "hierarchical":
-            return self._hierarchical(sizes, divisor)
-        # Two hops cut a slice again, into a frame for each rank.
-        frames = 1 if self._exchange == "all_gather" else everyone.group_size / 2
-        slices = layout.interleave(self._slices(numel / frames))
-        return [self._chain(self._exchange, everyone, each, divisor) for each in slices]
-
-    def _exact_reduce_scatter(
-        self, shards: Sequence[Sequence[Span]], divisor: float
-    ) -> list[list[Hop]]:
-        everyone = self._topology.everyone()
-        own = self._plain(_packed(shards[everyone.me]))
-        return [[self._scatter(everyone, list(map(self._plain, shards)), own, divisor)]]
-
-    def _reduce_scatter(self, shards: Sequence[Sequence[Span]], divisor: float) -> list[list[Hop]]:
-        topology = self._topology
-        if self._exchange != "hierarchical":
-            largest = max(sum(length for _, length in shard) for shard in shards)
-            count = self._slices(largest)
-            return [[hop] for hop in self._to_owners(topology.everyone(), shards, count, divisor)]
-        # A rank first takes its node's mean of the shards that the ranks of its rail own.
-        node, rail = topology.node(), topology.rail()
-        parcels = [
-            self._plain([span for rank in members for span in shards[rank]])
-            for members in topology.rails()
-        ]
-        inside = self._scatter(node, parcels, parcels[node.me], len(node.members), counted=False)
-        owned = [shards[rank] for rank in rail.members]
-        return [[inside, *self._to_owners(rail, owned, 1, divisor / len(node.members))]]
-
-    def _chain(self, exchange: str, team: Team, layout: Layout, divisor: float) -> list[Hop]:
-        """The compressed mean of one slice over a team."""
+    def _coded_mean(
+        self, exchange: str, members: Sequence[int], layout: Layout, divisor: float
+    ) -> Slice:
         if exchange == "all_gather":
-            return [self._all_gather(team, self._coded(layout, "gradients"), divisor)]
-        size = len(team.members)
-        owners = min(max(self._coder.codec.frame_size(layout) // MIN_SHARD_BYTES, 1), size)
-        layouts = layout.interleave(owners)
-        nothing = [self._plain([])] * (size - owners)
-        shards: list[Parcel] = [*(self._coded(each, "gradients") for each in layouts), *nothing]
-        means: list[Parcel] = [*(self._coded(each, "means") for each in layouts), *nothing]
-        return [self._scatter(team, shards, shards[team.me], divisor), self._gather(team, means)]
+            return self._all_gather(members, layout, divisor)
+        owners = min(max(self._frame_bytes(layout.numel) // MIN_SHARD_BYTES, 1), len(members))
+        shards: list[Part] = [*layout.interleave(owners), *[()] * (len(members) - owners)]
+        return self._two_hop(members, shards, divisor)
 
-    def _hierarchical(self, sizes: Sequence[int], divisor: float) -> list[list[Hop]]:
-        """Each rank of a node takes the node's mean of a shard, and trades that along its rail."""
-        node, rail = self._topology.node(), self._topology.rail()
-        width, depth, numel = len(node.members), len(rail.members), sum(sizes)
-        count = self._slices(numel / width / max(depth / 2, 1))
-        stripes = _stripes(numel, count * width)
-        starts = list(accumulate(sizes))
-        chains = []
-        for first in range(0, len(stripes), width):
-            shards = [Plain(regions, self._dtype) for regions in stripes[first : first + width]]
-            own = shards[node.me]
-            chain: list[Hop] = []
-            if depth == 1:
-                chain += [self._scatter(node, shards, own, divisor)]
+    def _hierarchical(self, sizes: Sequence[int], divisor: float) -> list[Slice]:
+        node, rail = self._transport.subgroup(self._topology.node()), self._topology.rail()
+        numel, itemsize, starts = sum(sizes), self._dtype.itemsize, list(accumulate(sizes))
+        count = self._count(numel, numel * itemsize, 2 * numel / self._topology.size)
+        slices = []
+        for index in range(count):
+            stripes = Stripes(numel, node.size, index, count)
+            spans = [
+                (place + start - span[0], length)
+                for place, span in stripes.spans(node.me)
+                for start, length in _cut(span, starts)
+            ]
+            # All ranks of a node must make as many collectives, so the shortest shard decides.
+            if self._frame_bytes(stripes.shortest):
+                layout, exchange = Layout.of_spans(spans, self._device), flat_exchange(len(rail))
+                across = self._coded_mean(exchange, rail, layout, divisor / node.size)
             else:
-                spans = [span for region in stripes[first + node.me] for span in region.spans()]
-                layout = Layout.of_spans(_cut(spans, starts), self._device)
-                chain += [self._scatter(node, shards, own, width, counted=False)]
-                # Every rail must make as many collectives, so the smallest shard decides for all.
-                smallest = min(shard.numel for shard in shards)
-                if self._pays(Layout.of([smallest], self._device)):
-                    chain += self._chain(flat_exchange(depth), rail, layout, divisor / width)
-                else:
-                    chain += [self._all_gather(rail, own, divisor / width)]
-            chains.append([*chain, self._gather(node, shards, counted=False)])
-        return chains
+                across = self._all_gather(rail, spans, divisor / node.size)
+            self._traffic.add(2 * (node.size - 1) * stripes.length * itemsize)
+            run = partial(exchanges.hierarchical, node, stripes, across.exchange)
+            slices.append(Slice(run, across.hops + 2))
+        return slices
 
-    def _to_owners(
-        self, team: Team, shards: Sequence[Sequence[Span]], count: int, divisor: float
-    ) -> list[Hop]:
-        """A hop for each of `count` slices, which sends every member its shard of that slice."""
-        outgoing = [self._sliced(shard, count) for shard in shards]
-        incoming = self._sliced(_packed(shards[team.me]), count)
+    def _coded_reduce_scatter(self, shards: Shards, divisor: float) -> list[Slice]:
+        totals = list(map(total, shards))
+        largest = max(totals)
+        count = self._count(sum(totals), len(shards) * self._received(largest), largest)
+        own = packed(shards[self._topology.rank])
+        parts = [self._parts(shard, count, largest) for shard in (*shards, own)]
         return [
-            self._scatter(team, [parcels[index] for parcels in outgoing], incoming[index], divisor)
-            for index in range(count)
+            self._reduce_scatter(self._everyone, each[:-1], each[-1], divisor)
+            for each in zip(*parts, strict=True)
         ]
 
-    def _sliced(self, spans: Sequence[Span], count: int) -> list[Parcel]:
-        """`count` parcels that hold the spans. A small shard leaves the last ones empty."""
-        layout = Layout.of_spans([span for span in spans if span[1]], self._device)
-        parcels: list[Parcel] = [self._plain(spans)]
-        if self._pays(layout):
-            parts = layout.interleave(min(count, self._slices(layout.numel)))
-            parcels = [self._coded(part, tuple(spans)) for part in parts]
-        return parcels + [self._plain([])] * (count - len(parcels))
+    def _exact_reduce_scatter(self, shards: Shards, divisor: float) -> list[Slice]:
+        return [
+            self._reduce_scatter(self._everyone, parts, own, divisor)
+            for parts, own in self._plain_slices(shards, len(shards) * max(map(total, shards)))
+        ]
 
-    def _all_gather(self, team: Team, parcel: Parcel, divisor: float) -> Swap:
-        """Everyone sends the same values to everyone, who adds them."""
-        copies = [parcel] * len(team.members)
-        return self._swap(team, copies, copies, divisor, True)
+    def _hierarchical_reduce_scatter(self, shards: Shards, divisor: float) -> list[Slice]:
+        node = self._transport.subgroup(self._topology.node())
+        rails, rail = self._topology.rails(), self._topology.rail()
+        largest = max(sum(total(shards[rank]) for rank in each) for each in rails)
+        slices = []
+        for parts, own in self._plain_slices(shards, node.size * largest):
+            by_rail = [[span for rank in each for span in parts[rank]] for each in rails]
+            copies = Copies.end_to_end([span for spans in by_rail for span in spans])
+            sizes = list(map(total, by_rail))
+            self._traffic.add((sum(sizes) - sizes[node.me]) * self._dtype.itemsize)
+            starts = accumulate((total(parts[rank]) for rank in rail), initial=0)
+            means = [self._part(packed(parts[r], at)) for r, at in zip(rail, starts, strict=False)]
+            across = self._reduce_scatter(rail, means, self._part(own), divisor / node.size)
+            run = exchanges.hierarchical_reduce_scatter
+            slices.append(Slice(partial(run, node, copies, sizes, across.exchange), 2))
+        return slices
 
-    def _scatter(
-        self,
-        team: Team,
-        shards: Sequence[Parcel],
-        own: Parcel,
-        divisor: float,
-        counted: bool = True,
-    ) -> Swap:
-        """Everyone sends each shard to its owner, who adds them."""
-        return self._swap(team, shards, [own] * len(shards), divisor, counted)
+    def _all_gather(self, members: Sequence[int], part: Part, divisor: float) -> Slice:
+        ranks = self._transport.subgroup(members)
+        payload = Payload(self._coding, [part], self._sender(members, 1), own=0)
+        self._traffic.add((ranks.size - 1) * payload.nbytes, payload.numel, payload.used)
+        return Slice(partial(exchanges.all_gather, ranks, payload, divisor), 1)
 
-    def _gather(self, team: Team, shards: Sequence[Parcel], counted: bool = True) -> Swap:
-        """Every owner sends its shard to everyone."""
-        return self._swap(team, [shards[team.me]] * len(shards), shards, 1, counted)
+    def _reduce_scatter(
+        self, members: Sequence[int], parts: Sequence[Part], result: Part, divisor: float
+    ) -> Slice:
+        ranks, sender = self._transport.subgroup(members), self._sender(members, len(parts))
+        shards, own = Payload(self._coding, parts, sender), Payload(self._coding, [result], sender)
+        self._traffic.add(shards.nbytes - own.nbytes, shards.numel, shards.used)
+        return Slice(partial(exchanges.reduce_scatter, ranks, shards, own, divisor), 1)
 
-    def _swap(
-        self,
-        team: Team,
-        outgoing: Sequence[Parcel],
-        incoming: Sequence[Parcel],
-        divisor: float,
-        counted: bool,
-    ) -> Swap:
-        return Swap(team, outgoing, incoming, divisor, self._new_streams(team), counted)
+    def _two_hop(self, members: Sequence[int], parts: Sequence[Part], divisor: float) -> Slice:
+        ranks, coding = self._transport.subgroup(members), self._coding
+        first = self._sender(members, len(parts))
+        second = self._sender(members, 1)._replace(is_mean=True)
+        shards = Payload(coding, parts, first, own=ranks.me)
+        own = Payload(coding, [parts[ranks.me]], second, own=0)
+        means = Payload(coding, parts, second, ranks.padded(shards.sizes), own=ranks.me)
+        self._traffic.add(shards.nbytes - own.nbytes, shards.numel, shards.used)
+        self._traffic.add((ranks.size - 1) * means.sizes[ranks.me], own.numel, own.used)
+        return Slice(partial(exchanges.two_hop, ranks, shards, own, means, divisor), 2)
 
-    def _new_streams(self, team: Team) -> int:
-        """The first of a stream for each member: no two frames of a call share their draws."""
-        first = (self._topology.first_global_rank + team.members[0]) << 32 | self._streams
-        self._streams += len(team.members)
-        return first
+    def _all_reduce(self, numel: int, divisor: float) -> Slice:
+        size, nbytes = self._topology.size, numel * self._dtype.itemsize
+        self._traffic.add(2 * (size - 1) * nbytes // size, numel, nbytes)  # of a ring
+        return Slice(partial(exchanges.all_reduce, self._transport, divisor), 1)
 
-    def _coded(self, layout: Layout, kind: Hashable) -> Coded:
-        """Frames of one kind are interleaved parts of one whole, and share the cached λ."""
-        return Coded(self._coder, layout, self._memories.setdefault(kind, {}), kind != "means")
+    def _sender(self, members: Sequence[int], parts: int) -> Sender:
+        """With a stream of draws for each part, which no other subgroup has."""
+        first = (self._topology.first_global_rank + members[0]) << 32 | self._streams
+        self._streams += parts
+        return Sender(members.index(self._topology.rank), first)
 
-    def _plain(self, spans: Sequence[Span]) -> Plain:
-        return Plain([Region(*span) for span in spans], self._dtype)
+    def _part(self, spans: Sequence[Span]) -> Part:
+        """A frame, if that pays."""
+        return Layout.of_spans(spans, self._device) if self._frame_bytes(total(spans)) else spans
 
-    def _pays(self, layout: Layout) -> bool:
-        size = self._coder.codec.frame_size(layout)
-        return MIN_FRAME_BYTES <= size <= layout.numel * self._dtype.itemsize
+    def _parts(self, spans: Sequence[Span], count: int, largest: int) -> list[Part]:
+        """A shard's part in each of `count` slices. A small shard leaves the last ones empty."""
+        part = self._part(spans)
+        parts: list[Part] = [part]
+        if isinstance(part, Layout):
+            parts = [*part.interleave(max(round(count * part.numel / largest), 1))]
+        return [*parts, *[()] * (count - len(parts))]
 
-    def _slices(self, values: float) -> int:
-        return max(round(values / self._slice), 1)
+    def _plain_slices(self, shards: Shards, received: int) -> list[tuple[Shards, Sequence[Span]]]:
+        """For each slice, its run of every shard, and where this rank's run goes in the result."""
+        count = self._count(received, received * self._dtype.itemsize)
+        own = _split(packed(shards[self._topology.rank]), count)
+        runs = zip(*(_split(shard, count) for shard in shards), strict=True)
+        return list(zip(runs, own, strict=True))
+
+    def _count(self, numel: int, buffered: int, framed: float = 0) -> int:
+        """How many slices to make. As one, it would fill a buffer of `buffered` bytes and have
+        `framed` values in a frame.
+        """
+        overlapping = round(framed / CPU_SLICE) if self._device.type == "cpu" else 0
+        return max(overlapping, math.ceil(numel / MAX_SLICE), math.ceil(buffered / MAX_BUFFER), 1)
+
+    def _frame_bytes(self, numel: int) -> int:
+        return frame_bytes(numel, self._dtype, self._coding.codec.bits)
+
+    def _received(self, numel: int) -> int:
+        """The bytes that it takes to receive and decode one sender's frame."""
+        return self._frame_bytes(numel) + self._coding.scratch * numel
+
+    def _plan(self, slices: Sequence[Slice], *layout: object) -> Plan:
+        return Plan(slices, self._traffic, digest((self._dtype, *layout)))
 
 
-def _packed(spans: Sequence[Span]) -> list[Span]:
-    """The spans laid one after another from zero."""
-    lengths = [length for _, length in spans]
-    return list(zip(accumulate(lengths, initial=0), lengths, strict=False))
+def _split(spans: Sequence[Span], count: int) -> list[list[Span]]:
+    """The values of the spans, in order, in `count` runs of about one length."""
+    numel = total(spans)
+    edges = [numel * run // count for run in range(1, count)]
+    runs: list[list[Span]] = [[] for _ in range(count)]
+    for (start, _), whole in zip(spans, packed(spans), strict=True):
+        for place, length in _cut(whole, edges):
+            runs[bisect_right(edges, place)].append((start + place - whole[0], length))
+    return runs
 
 
-def _stripes(numel: int, parts: int) -> list[list[Region]]:
-    """Deal `numel` values to `parts`, in turns of one stripe and a last, shorter turn."""
-    rows = numel // (parts * STRIPE)
-    dealt = rows * parts * STRIPE
-    edges = [dealt + (numel - dealt) * part // parts for part in range(parts + 1)]
-    return [
-        [Region(part * STRIPE, STRIPE, rows, parts * STRIPE), Region(start, end - start)]
-        for part, (start, end) in enumerate(pairwise(edges))
-    ]
-
-
-def _cut(spans: Sequence[Span], starts: Sequence[int]) -> list[Span]:
-    """The spans, cut wherever a parameter starts."""
-    pieces = []
-    for start, length in spans:
-        end = start + length
-        inside = starts[bisect_right(starts, start) : bisect_left(starts, end)]
-        pieces += [(a, b - a) for a, b in pairwise([start, *inside, end]) if a < b]
-    return pieces
+def _cut(span: Span, edges: Sequence[int]) -> list[Span]:
+    """The span, cut at those of the ascending `edges` that lie inside it."""
+    start, end = span[0], sum(span)
+    inside = edges[bisect_right(edges, start) : bisect_left(edges, end)]
+    return [(a, b - a) for a, b in pairwise([start, *inside, end]) if a < b]

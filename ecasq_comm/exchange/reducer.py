@@ -2,9 +2,9 @@
 
 import copy
 import math
+import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,12 +16,17 @@ from ..config import Config
 from . import checkpoint
 from .call import Call, Encoding
 from .channel import Channel
-from .gather import Piece
+from .gather import Piece, plan_gather
+from .gloo import GlooTransport, is_gloo
 from .handshake import Progress, handshake
-from .parcels import FrameCodec, Span
+from .nccl import NcclTransport, is_nccl
+from .payload import FrameCodec
+from .plain import Span
 from .plans import Plan, Planner, digest
 from .stats import Stats, Tallies
-from .stream import future_on
+from .stream import SideStreams, future_on, refuse_capture
+from .subgroup import GroupTransport
+from .worker import Worker
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
@@ -52,7 +57,8 @@ class Reducer:
         self._codec = codec
         self._progress = Progress(seed=config.seed)
         self._tally = Tallies()
-        self._channels: dict[tuple[dist.ProcessGroup, torch.device], Channel] = {}
+        self._channels: dict[Hashable, Channel] = {}
+        weakref.finalize(self, _close, self._channels)
         self._lost_group = False
         # This step's replicated calls, by group, layout and name.
         self._replicated: Counter[tuple[Channel, Hashable]] = Counter()
@@ -81,8 +87,8 @@ class Reducer:
         if flat.is_sparse:
             numel = flat._values().numel()
             plan = channel.planner(flat.dtype).sparse_mean(numel, by)
-            self._tally.gradients.count(plan, numel, self.warming_up())
-            return channel.runner.submit(plan, self._call(channel, plan, flat, flat))
+            self._tally.gradients.count(plan.traffic, numel, self.warming_up())
+            return channel.submit(plan, self._call(channel, plan, flat, flat))
         key = (flat.numel(),) if sizes is None else tuple(sizes)
         stock = self.warming_up()
 
@@ -157,20 +163,20 @@ class Reducer:
         key = tuple(map(tuple, shards))
         if group.size() == 1:
             return _completed(flat)
-        channel = self._channel(group, flat.device)
+        channel = self._channel(group, flat.device, weights=True)
         exact, difference = self.warming_up(), previous is not None
 
         def build() -> Plan:
             _check_spans([[piece[:2] for piece in shard] for shard in key], flat, group)
             pieces = [[Piece(int(a), int(n), bool(e or exact)) for a, n, e in each] for each in key]
-            slices = channel.gather_planner(flat, difference).slices(pieces)
-            return Plan(slices, (flat.dtype, difference, pieces))
+            where = channel.topology, channel.exchange, channel.transport
+            return plan_gather(*where, channel.coding(flat.dtype, weights=True), pieces, difference)
 
         plan, _ = channel.plan(("gather", key, flat.numel(), flat.dtype, exact, difference), build)
         _check_sources(key[group.rank()], flat, previous, encodings)
-        self._tally.weights.count(plan, flat.numel(), exact)
+        self._tally.weights.count(plan.traffic, flat.numel(), exact)
         call = self._call(channel, plan, flat, flat, replicated=True)
-        return channel.runner.submit(plan, replace(call, previous=previous, encodings=encodings))
+        return channel.submit(plan, call._replace(previous=previous, encodings=encodings))
 
     def step(self) -> None:
         """Note the end of an optimizer step. Calls are exact for the first `warmup_steps`."""
@@ -200,9 +206,9 @@ class Reducer:
 
     def close(self) -> None:
         """End the threads and connections. What is under way fails; a later call meets anew."""
-        for channel in self._channels.values():
-            channel.runner.stop()
-        self._tally, self._channels = self._total(), {}
+        _close(self._channels, at_once=True)
+        self._tally = self._total()
+        self._channels.clear()
         self._replicated.clear()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -241,15 +247,26 @@ class Reducer:
             raise ValueError(f"expected a process group with this rank in it, not {group!r}")
         return group
 
-    def _channel(self, group: dist.ProcessGroup, device: torch.device) -> Channel:
-        channel = self._channels.get((group, device))
-        if channel is None:
+    def _channel(
+        self, group: dist.ProcessGroup, device: torch.device, weights: bool = False
+    ) -> Channel:
+        """On a GPU weights have their own, so that a prefetched gather waits for no gradient."""
+        if device.type != "cpu":
+            refuse_capture(device)
+        key = group, device, weights and device.type != "cpu"
+        if key not in self._channels:
             agreement = handshake(group, device, self.config, self._progress)
             if not self._channels:
                 self._progress = agreement.progress
-            channel = Channel(group, device, agreement, self.config, self._codec)
-            self._channels[group, device] = channel
-        return channel
+            name, terms = agreement.name, (agreement.topology, self.config, self._codec)
+            if is_gloo(group, device):
+                self._channels[key] = Worker(GlooTransport(group, name), *terms)
+            elif is_nccl(group, device):
+                transport = NcclTransport(group, device, name, weights)
+                self._channels[key] = SideStreams(transport, device, *terms)
+            else:
+                self._channels[key] = SideStreams(GroupTransport(group, device), device, *terms)
+        return self._channels[key]
 
     def _run(
         self,
@@ -264,8 +281,8 @@ class Reducer:
         plan, slot = channel.plan(
             (key, flat.dtype, anywhere), lambda: build(channel.planner(flat.dtype, anywhere))
         )
-        self._tally.gradients.count(plan, flat.numel(), self.warming_up())
-        return channel.runner.submit(plan, self._call(channel, plan, flat, out, slot, replicated))
+        self._tally.gradients.count(plan.traffic, flat.numel(), self.warming_up())
+        return channel.submit(plan, self._call(channel, plan, flat, out, slot, replicated))
 
     def _call(
         self,
@@ -284,10 +301,15 @@ class Reducer:
         else:
             index = progress.calls
             progress.calls += 1
-        return Call(flat, out, progress.seed, index, self.config.paired_rounding, slot)
+        return Call(flat, out, progress.seed, index, slot, {})
 
     def _total(self) -> Tallies:
         return sum((channel.tally() for channel in self._channels.values()), self._tally)
+
+
+def _close(channels: dict[Hashable, Channel], at_once: bool = False) -> None:
+    for channel in channels.values():
+        channel.close(at_once)
 
 
 def _completed(result: torch.Tensor) -> Future[torch.Tensor]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
 
 from ..codec import Total
-from .plans import Plan
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,21 @@ class Stats:
     weight_vnmse: float = 0.0
     weight_bytes_sent: int = 0
     weight_values: int = 0
+
+
+@dataclass
+class Traffic:
+    """What one run of a plan adds to the statistics."""
+
+    bytes_sent: int = 0
+    # These two give the bits a value, and leave out the uncompressed hops inside a node.
+    values_packed: int = 0
+    bytes_packed: int = 0
+
+    def add(self, bytes_sent: int, values_packed: int = 0, bytes_packed: int = 0) -> None:
+        self.bytes_sent += bytes_sent
+        self.values_packed += values_packed
+        self.bytes_packed += bytes_packed
 
 
 @dataclass
@@ -49,15 +63,15 @@ class Tally:
             energy=totals[Total.ENERGY],
         )
 
-    def count(self, plan: Plan, values: int, warmup: bool) -> None:
+    def count(self, traffic: Traffic, values: int, warmup: bool) -> None:
         self.values += values
-        self.bytes_sent += plan.bytes_sent
+        self.bytes_sent += traffic.bytes_sent
         if warmup:
-            self.warmup_values_packed += plan.values_packed
-            self.warmup_bytes_packed += plan.bytes_packed
+            self.warmup_values_packed += traffic.values_packed
+            self.warmup_bytes_packed += traffic.bytes_packed
         else:
-            self.values_packed += plan.values_packed
-            self.bytes_packed += plan.bytes_packed
+            self.values_packed += traffic.values_packed
+            self.bytes_packed += traffic.bytes_packed
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

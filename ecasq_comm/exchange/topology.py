@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .hops import Team
-
 # The index of a node, as torchrun, DeepSpeed's launcher and Lightning name it.
 _NODE_VARIABLES = ("GROUP_RANK", "CROSS_RANK", "NODE_RANK")
 
@@ -46,18 +44,15 @@ class Topology:
         """The group with its placement forgotten, and so like any other of its size."""
         return Topology(self.rank, tuple((rank,) for rank in range(self.size)))
 
-    def everyone(self) -> Team:
-        return self._team(range(self.size))
-
-    def node(self) -> Team:
-        return self._team(next(node for node in self.nodes if self.rank in node))
+    def node(self) -> Sequence[int]:
+        return next(node for node in self.nodes if self.rank in node)
 
     def rails(self) -> list[list[int]]:
         """For each place in a node, the ranks that have that place in theirs."""
         return [sorted(rail) for rail in zip(*self.nodes, strict=True)]
 
-    def rail(self) -> Team:
-        return self._team(self.rails()[self.node().me])
+    def rail(self) -> Sequence[int]:
+        return self.rails()[self.node().index(self.rank)]
 
     def choose(self, exchange: str) -> str:
         """The exchange to run when `exchange` is asked for. The same on every rank."""
@@ -81,9 +76,6 @@ class Topology:
                 stacklevel=2,
             )
         return exchange if sizes[0] > 1 else flat
-
-    def _team(self, members: Sequence[int]) -> Team:
-        return Team(members, members.index(self.rank), self.size)
 
 
 def flat_exchange(ranks: int) -> str:

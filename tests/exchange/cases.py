@@ -1,11 +1,14 @@
 """What the exchange's and the hook's tests share: gradients, a truth and a lossless codec."""
 
 import contextlib
+from types import SimpleNamespace
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 
-from tests.ranks import device, socket_bytes
+from ecasq_comm.exchange import nccl, reducer
+from tests.ranks import bytes_by_socket, device
 
 # Each exchange on the fewest ranks that make it itself.
 EXCHANGES = {
@@ -13,6 +16,7 @@ EXCHANGES = {
     "two_hop": (3, {"exchange": "two_hop"}),
     "hierarchical": (4, {"exchange": "hierarchical", "ranks_per_node": 2}),
 }
+LIBRARIES = ["gloo", "nccl", "other"]
 
 
 def gaussian(numel, seed=0, dtype=torch.float32):
@@ -45,19 +49,66 @@ def assert_same_bits(tensor, group=None):
 def counting_bytes():
     """Yields a list that gets the bytes which this rank wrote to its sockets meanwhile."""
     count = []
-    before = socket_bytes()
+    before = bytes_by_socket()  # an earlier test's reducer may close its sockets at any time
     yield count
-    count.append(socket_bytes() - before)
+    count.append(sum(n - before.get(name, 0) for name, n in bytes_by_socket().items()))
 
 
 class Lossless:
     """Stands in for the codec: a frame holds the fp32 values themselves."""
 
-    def frame_size(self, layout):
-        return 4 * layout.numel
+    bits = 32
 
-    def encode(self, x, layout, draw, memory, frame, solutions=None, keep=False):
-        frame.view(torch.float32).copy_(x[layout.positions()])
+    def encode_batch(self, x, batch, draws, memories, buffer, solutions=None, keep=False):
+        for layout, frame in zip(batch.layouts, batch.frames(buffer), strict=True):
+            frame.view(torch.float32)[: layout.numel] = x[layout.positions()]
 
     def decode(self, frames, layout, out, weight=1.0, kept=None):
-        out[layout.positions()] = (frames.view(torch.float32) * weight).sum(0)
+        values = frames.view(torch.float32)[:, : layout.numel]
+        out[layout.positions()] = (values * weight).sum(0).to(out.dtype)
+
+    def decode_batch(self, buffer, batch, out):
+        for layout, frame in zip(batch.layouts, batch.frames(buffer), strict=True):
+            self.decode(frame[None], layout, out)
+
+
+class GlooAsNccl:
+    """A gloo back end that takes what we ask of NCCL's, and refuses an empty message."""
+
+    def __init__(self, *arguments):
+        self._gloo, self._works = dist.ProcessGroupGloo(*arguments), None
+
+    def __getattr__(self, name):
+        return getattr(self._gloo, name)
+
+    def alltoall_base(self, received, sent, received_sizes, sent_sizes, options):
+        assert all([*received_sizes, *sent_sizes])
+        return self._gloo.alltoall_base(received, sent, received_sizes, sent_sizes, options)
+
+    def _start_coalescing(self):
+        self._works = []
+
+    def send(self, tensors, *where):
+        assert tensors[0].numel()
+        self._works.append(self._gloo.send(tensors, *where))
+
+    def recv(self, tensors, *where):
+        assert tensors[0].numel()
+        self._works.append(self._gloo.recv(tensors, *where))
+
+    def _end_coalescing(self):
+        works, self._works = self._works, None
+        return SimpleNamespace(wait=lambda: [work.wait() for work in works])
+
+
+def as_on(library, function, *arguments):
+    """Call `function` with gloo's CPU tensors taking the way that they would on `library`."""
+    if library == "gloo" or device().type != "cpu":
+        return function(*arguments)
+    with (
+        mock.patch.multiple(
+            reducer, is_gloo=lambda *_: False, is_nccl=lambda *_: library == "nccl"
+        ),
+        mock.patch.object(nccl, "connect", GlooAsNccl),
+    ):
+        return function(*arguments)

@@ -10,10 +10,12 @@ import torch.distributed as dist
 
 from ecasq_comm.codec import Codec
 from ecasq_comm.config import Config
-from ecasq_comm.exchange import Encoding, Piece, Reducer, channel, gather
+from ecasq_comm.exchange import Encoding, Piece, Reducer, gather
 from tests.exchange.cases import (
     EXCHANGES,
+    LIBRARIES,
     Lossless,
+    as_on,
     assert_same_bits,
     counting_bytes,
     gathered,
@@ -77,8 +79,9 @@ def uneven_gathers(options):
 
 
 @every_exchange
-def test_all_ranks_get_the_same_bits_close_to_the_owners(ranks, size, options):
-    ranks(size).run(uneven_gathers, options)
+@pytest.mark.parametrize("library", LIBRARIES[:2])
+def test_all_ranks_get_the_same_bits_close_to_the_owners(ranks, size, options, library):
+    ranks(size).run(as_on, library, uneven_gathers, options)
 
 
 def traffic(options):
@@ -95,7 +98,7 @@ def traffic(options):
     assert stats.weight_vnmse == pytest.approx(vnmse(flat, truth), rel=0.2)
     counted = stats.weight_bytes_sent - before.weight_bytes_sent
     if flat.is_cpu:
-        assert counted == pytest.approx(sent[0], abs=2000)
+        assert counted == pytest.approx(sent[0], abs=2000), (counted, sent)
 
     resumed = Reducer(reducer.config)
     resumed.load_state_dict(reducer.state_dict())
@@ -114,11 +117,15 @@ def test_a_shard_reaches_each_rank_or_each_node_once(ranks, exchange, bits):
 def kept_frames():
     reducer, shards = Reducer(Config(weight_bits=6)), even_shards(9000, 5000)
     truth, encodings = common(28_000), [Encoding(1), Encoding(2)]
-    with mock.patch.object(Codec, "encode", autospec=True, side_effect=Codec.encode) as encode:
+    real = Codec.encode_batch
+    with mock.patch.object(Codec, "encode_batch", autospec=True, side_effect=real) as encode:
         first = reducer.all_gather(truth.clone(), shards, encodings=encodings).wait()
         again = reducer.all_gather(truth.clone(), shards, encodings=encodings).wait()
-    assert encode.call_count == 2
+        encodings[1] = Encoding(2)
+        partly = reducer.all_gather(truth.clone(), shards, encodings=encodings).wait()
+    assert [len(call.args[2].layouts) for call in encode.call_args_list] == [2, 1]
     assert torch.equal(first, again)
+    assert torch.equal(first, partly)
     for key in (2, 3):  # the key decides the values, and the other pieces do not
         alone = truth.view(2, -1)[:, 9000:].flatten()
         reducer.all_gather(alone, even_shards(5000), encodings=[Encoding(key)]).wait()
@@ -152,8 +159,7 @@ def on_a_stream(options):
         even_shards(9, 999),
     )
     truth = common(1008 * len(shards))
-    with mock.patch.object(channel, "gloo_timeout", return_value=None):
-        reducer.all_gather(truth.clone(), shards).wait()
+    reducer.all_gather(truth.clone(), shards).wait()
     with NoHostReads():
         flat = reducer.all_gather(holding(truth, shards, -truth), shards).wait()
     assert torch.equal(flat, truth)
@@ -161,7 +167,7 @@ def on_a_stream(options):
 
 @every_exchange
 def test_the_way_of_a_gpu_reads_nothing_on_the_host(ranks, size, options):
-    ranks(size).run(on_a_stream, options)
+    ranks(size).run(as_on, "nccl", on_a_stream, options)
 
 
 def bad_arguments():

@@ -1,7 +1,8 @@
 """Means and reduce-scatters in every exchange, against an exact all-reduce."""
 
+import contextlib
 import random
-from itertools import accumulate
+from itertools import accumulate, product
 from unittest import mock
 
 import pytest
@@ -9,10 +10,12 @@ import torch
 import torch.distributed as dist
 
 from ecasq_comm.config import Config
-from ecasq_comm.exchange import Reducer, plans
+from ecasq_comm.exchange import Reducer, plain, plans, round_trip
 from tests.exchange.cases import (
     EXCHANGES,
+    LIBRARIES,
     Lossless,
+    as_on,
     assert_same_bits,
     counting_bytes,
     exact_mean,
@@ -35,8 +38,13 @@ every_shape = pytest.mark.parametrize(("size", "options"), SHAPES.values(), ids=
 every_coder = pytest.mark.parametrize("coder", ["rice", "rans"])
 
 
+@contextlib.contextmanager
 def small_slices():
-    return mock.patch.multiple(plans, CPU_SLICE=20_000, DEVICE_SLICE=20_000, STRIPE=1024)
+    with (
+        mock.patch.multiple(plans, CPU_SLICE=20_000, MAX_SLICE=50_000),
+        mock.patch.object(plain, "STRIPE", 1024),
+    ):
+        yield
 
 
 def random_sizes(rng):
@@ -66,6 +74,12 @@ def test_with_a_lossless_codec_the_mean_is_exact(ranks, size, options):
     ranks(size).run(lossless_means, options)
 
 
+@every_exchange
+@pytest.mark.parametrize("library", LIBRARIES[1:])
+def test_the_mean_is_exact_on_other_libraries_too(ranks, size, options, library):
+    ranks(size).run(as_on, library, lossless_means, options)
+
+
 def random_shards(rng, size):
     lengths = [*random_sizes(rng), *random_sizes(rng)]
     shards = [[] for _ in range(size + 1)]  # the last is nobody's
@@ -83,6 +97,9 @@ def lossless_reduce_scatters(options):
     reducer, rng = Reducer(Config(warmup_steps=4, **options), codec=Lossless()), random.Random(1)
     for seed in range(20):
         numel, shards = random_shards(rng, dist.get_world_size())
+        if seed % 4 == 3:  # equal shards, as FSDP2's are
+            share = numel // len(shards)
+            shards = [[(rank * share, share)] for rank in range(len(shards))]
         flat = gaussian(numel, seed)
         truth = owned(gathered(flat).sum(0), shards) / 7
         with small_slices():
@@ -91,10 +108,12 @@ def lossless_reduce_scatters(options):
         reducer.step()
 
 
-@pytest.mark.parametrize("shape", ["all_gather", "two_hop", "hierarchical", "2 nodes of 3"])
-def test_with_a_lossless_codec_reduce_scatter_is_exact(ranks, shape):
+@pytest.mark.parametrize(
+    ("shape", "library"), [*product(EXCHANGES, LIBRARIES), ("2 nodes of 3", "gloo")]
+)
+def test_with_a_lossless_codec_reduce_scatter_is_exact(ranks, shape, library):
     size, options = SHAPES[shape]
-    ranks(size).run(lossless_reduce_scatters, options)
+    ranks(size).run(as_on, library, lossless_reduce_scatters, options)
 
 
 def test_a_world_of_one_only_divides(ranks):
@@ -148,6 +167,58 @@ def test_hierarchical_compresses_between_nodes_only(ranks, scatter, inside, acro
     for bits, error in ranks(4).run(measure, {"ranks_per_node": 2}, scatter):
         assert bits == pytest.approx(inside + across, abs=0.1)
         assert error <= 0.01
+
+
+def bits_of_small_buckets(options, sizes):
+    """For each size, the bits a value that were sent, and whether the mean is exact."""
+    found = []
+    for numel in sizes:
+        reducer, flat = Reducer(Config(**options)), gaussian(numel)
+        truth = exact_mean(flat)
+        error = vnmse(reducer.mean(flat).wait(), truth)
+        assert_same_bits(flat)
+        assert error < 0.1
+        found.append((reducer.stats().bits_per_value, error < 1e-12))
+    return found
+
+
+@every_coder
+@pytest.mark.parametrize("exchange", ["all_gather", "two_hop"])
+def test_a_bucket_from_896_values_keeps_to_its_budget(ranks, exchange, coder):
+    size, options = EXCHANGES[exchange]
+    sizes = [800, 895, 896, 1000, 1001, 2048, 2049, 12_345]
+    found = ranks(size).run(bits_of_small_buckets, {"coder": coder, **options}, sizes)[0]
+    assert found[:2] == [(32, True)] * 2
+    for bits, exact in found[2:]:
+        assert 3.95 < bits <= 4
+        assert not exact
+
+
+def one_sender(numel):
+    """Rank 1 adds nothing to the sum, which is therefore what it decodes of rank 0's bucket."""
+    flat, sizes = gathered(gaussian(numel))[0], [numel // 3, numel - numel // 3]
+    reducer, alone = Reducer(Config()), flat.clone()
+    with small_slices():
+        nbytes = round_trip(alone, sizes, reducer.config)
+        reducer.mean(flat.mul_(dist.get_rank() == 0), sizes, divisor=1).wait()
+    assert torch.equal(alone, flat)
+    assert nbytes == reducer.stats().bytes_sent
+
+
+@pytest.mark.parametrize("numel", [800, 1000, 70_000])
+def test_a_round_trip_is_what_a_peer_gets(ranks, numel):
+    ranks(2).run(one_sender, numel)
+
+
+def shards_of_next_to_nothing():
+    sizes = [256, 1, 1] * 60  # three owners take turns at the blocks
+    flat = gaussian(sum(sizes))
+    truth = exact_mean(flat)
+    assert vnmse(Reducer(Config()).mean(flat, sizes).wait(), truth) < 0.05
+
+
+def test_an_owner_may_get_only_tiny_parameters(ranks):
+    ranks(3).run(shards_of_next_to_nothing)
 
 
 def error_with_zeros(paired):

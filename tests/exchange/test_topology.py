@@ -28,10 +28,9 @@ def test_hierarchical_warns_where_it_does_not_fit(nodes, words, expected):
         assert Topology.of(0, nodes).choose("hierarchical") == expected
 
 
-def test_teams_when_nodes_take_turns_at_ranks():
+def test_subgroups_when_nodes_take_turns_at_ranks():
     topology = Topology.of(3, "abba")
-    assert (list(topology.node().members), topology.node().me) == ([0, 3], 1)
-    assert (list(topology.rail().members), topology.rail().me) == ([2, 3], 1)
+    assert (list(topology.node()), list(topology.rail())) == ([0, 3], [2, 3])
 
 
 def test_nodes_follow_the_option_then_the_launcher(monkeypatch):
