@@ -6,6 +6,9 @@ RICE_FROM = 2  # bits; below, a prefix code wastes too much
 
 # Uneven levels must lower error + λ·bits by this share of the error. With Rice they are slower.
 UNEVEN_MARGIN = {"rans": 0.01, "rice": 0.05}
+# What a bit that they add costs, over λ. At 2 bits and below, a coarser step saves fewer bits than
+# λ assumes, so such a bit takes more error to win back.
+ADDED_BIT = 1.5
 SHARED_FROM = 128  # blocks; a smaller class cannot pay for a second table
 
 # rANS

@@ -111,6 +111,10 @@ class RateSearch:
         absolute = STEPS_PER_OCTAVE * loudest + step
         return Plan(coarse.settings, settings, weight, absolute, max(self._policy.cap, step))
 
+    def uneven(self, step: int) -> Sequence[bool]:
+        """By class, whether the solver's levels win."""
+        return self._quote(step).prices.uneven
+
     def _quote(self, step: int) -> _Quote:
         if step not in self._quotes:
             cap, demand = max(self._policy.cap, step), self._demand
@@ -118,11 +122,24 @@ class RateSearch:
             settings = list(zip(steps, self._freedoms, strict=True))
             if self._largest < math.inf:
                 settings = [self._in_range(*each) for each in enumerate(settings)]
-            prices = self._survey.price(settings)
+            settings, prices = self._frugal(settings, [step + s > cap for s in self._shifts])
             bits = sum(map(operator.mul, prices.bits, demand.symbols))
             bits += sum(map(operator.mul, prices.tables, demand.table_factors))
             self._quotes[step] = _Quote(settings, prices, demand.overhead + bits)
         return self._quotes[step]
+
+    def _frugal(self, settings: list[Setting], capped: list[bool]) -> tuple[list[Setting], Prices]:
+        """A capped class has more bits than λ gives it, so uneven levels must not add to them."""
+        prices = self._survey.price(settings)
+        doubtful = [index for index, uneven in enumerate(prices.uneven) if uneven and capped[index]]
+        if not doubtful:
+            return settings, prices
+        even = list(settings)
+        for index in doubtful:
+            even[index] = settings[index][0], Freedom.EVEN
+        choices = zip(settings, even, prices.bits, self._survey.price(even).bits, strict=True)
+        settings = [ours if bits <= fewer else other for ours, other, bits, fewer in choices]
+        return settings, self._survey.price(settings)
 
     def _in_range(self, index: int, setting: Setting) -> Setting:
         """Near the top, a step is a power of two, so that the last level is the largest number."""

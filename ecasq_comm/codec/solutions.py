@@ -122,7 +122,7 @@ def _plan_rice(
         return None
     plan = search.plan(step, budget)
     freedom = Freedom.ANY if options.uneven else Freedom.EVEN
-    wins = survey.price([(each, freedom) for each, _ in plan.coarse]).uneven
+    wins = RateSearch(survey, demand, policy, [freedom] * len(demand.blocks)).uneven(step)
     if not any(wins):
         return plan
     search = RateSearch(survey, demand, policy, [freedom if w else Freedom.EVEN for w in wins])

@@ -121,7 +121,7 @@ def test_paired_ranks_halve_the_error_where_zeros_rule_out_dither(bits, coder):
 
 
 def test_a_bucket_is_solved_once_for_all_its_parts(coder, monkeypatch):
-    x, layout, codec = sample("scales", 600_000), Layout.of([600_000]), Codec(3, coder=coder)
+    x, layout, codec = sample("scales", 1 << 21), Layout.of([1 << 21]), Codec(3, coder=coder)
     backend, out, solved = codec.driver(x.device).backend, torch.empty_like(x), {}
     monkeypatch.setattr(backend, "survey", survey := mock.Mock(wraps=backend.survey))
     for stream, part in enumerate(layout.interleave(3)):
@@ -133,7 +133,9 @@ def test_a_bucket_is_solved_once_for_all_its_parts(coder, monkeypatch):
 
 
 def test_the_solver_wins_where_the_values_cluster(coder):
-    x = 0.7 * sample("signs", 300_000) + 0.035 * sample("gaussian", 300_000, 1)
+    x = 0.7 * sample("signs", 300_000) + 0.02 * sample("gaussian", 300_000, 1)
+    if coder == "rice":  # whose codes are short only around zero
+        x -= 0.7 * sample("signs", 300_000) * (sample("gaussian", 300_000, 2) < 0)
     uneven, even = (
         sum(
             vnmse(decode([encode(x, codec=Codec(bits, coder=coder, uneven=on))], x), x)
@@ -142,3 +144,14 @@ def test_the_solver_wins_where_the_values_cluster(coder):
         for on in (True, False)
     )
     assert uneven < 0.95 * even
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "heavy", "scales", "outliers"])
+@pytest.mark.parametrize("bits", [2, 2.5])
+def test_the_solver_costs_nothing_where_it_cannot_win(kind, bits, coder):
+    x = sample(kind, 300_000)
+    uneven, even = (
+        vnmse(decode([encode(x, codec=Codec(bits, coder=coder, uneven=on))], x), x)
+        for on in (True, False)
+    )
+    assert uneven < 1.03 * even

@@ -103,7 +103,7 @@ def test_classes_beat_the_lattice_where_scales_vary(round_trip):
         ("gaussian", 20_000, 8, torch.bfloat16),
         ("gaussian", 20_000, 6, torch.float16),
         ("constant", 20_000, 1, torch.float32),
-        ("sparse", 20_000, 2, torch.bfloat16),
+        ("sparse", 20_000, 0.7, torch.bfloat16),
         ("signs", 20_000, 2, torch.float32),
         ("gaussian", 500, 4, torch.float32),
         ("gaussian", 3000, 0.5, torch.float32),
@@ -137,7 +137,9 @@ def test_a_sum_overflows_where_an_all_reduce_does(dtype, n, coder):
     x = (sample("signs", n).double() * (0.61 * torch.finfo(dtype).max)).to(dtype)
     x[n // 2 :] /= 4
     total = decode([encode(x, 8, coder=coder)] * 2, x)
-    torch.testing.assert_close(total, x + x, rtol=0.1, atol=0)
+    assert torch.equal(total[: n // 2], (x + x)[: n // 2])
+    assert total[: n // 2].isinf().all()
+    assert vnmse(total[n // 2 :], (x + x)[n // 2 :]) < 1e-3
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -10,7 +10,7 @@ import torch
 from ...format.base import CELLS_PER_STEP, DITHER_UNIT
 from ...format.rans import CORE, TOTAL
 from ..interface import Freedom, Policy, Setting
-from ..margins import UNEVEN_MARGIN
+from ..margins import ADDED_BIT, UNEVEN_MARGIN
 from . import solver
 from .histograms import ScaleClass, in_order, step_size
 
@@ -66,7 +66,8 @@ def design(
             rival_cost = price(each, rival, policy)
             # Full dither halves the error, and so what a bit is worth.
             rate = solver.LAMBDA * (1 - min(best.dither * DITHER_UNIT / CELLS_PER_STEP, 1) / 2)
-            gain = (best.error - rival.error) + rate * (cost.total - rival_cost.total)
+            saved = cost.total - rival_cost.total
+            gain = (best.error - rival.error) + rate * min(saved, ADDED_BIT * saved)
             if gain > UNEVEN_MARGIN[policy.coder] * best.error:
                 best, cost = rival, rival_cost
         designs.append((best, cost))

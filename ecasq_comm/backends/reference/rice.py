@@ -8,7 +8,7 @@ import torch
 
 from ...format import rice, sums
 from ...format.base import BLOCK, CELLS_PER_STEP, DITHER_UNIT, MAX_EXPONENT, Noise, damaged
-from ...format.draws import centred
+from ...format.draws import centred, mix
 from ...format.rice import GROUP, LISTED, Group, Header, Table
 from ..interface import Blocks, Plan, Written
 from . import steering
@@ -75,16 +75,17 @@ class Writer:
         return Written(size, error, energy, self._overruns)
 
     def _glance(self) -> Scales:
-        """Scales from a short run of each whole block."""
+        """Scales from a short run of one block in each span, which stands for the span."""
         part = self._part
         if part.blocks < steering.GLANCE_FROM:
             return self._scales
-        whole = part.lengths == BLOCK
-        seen = (
-            run_of(torch.arange(part.blocks), self._header.key, steering.GLANCE) | ~whole[:, None]
-        )
-        lengths = part.lengths.masked_fill(whole, steering.GLANCE)
-        return Scales.of(self._rows.masked_fill(~seen, 0), lengths)
+        blocks, key, span = torch.arange(part.blocks), self._header.key, steering.GLANCE_SPAN
+        first = blocks - blocks % span
+        chosen = (first + mix(first ^ key) % span).clamp(max=part.blocks - 1)
+        whole = part.lengths[chosen] == BLOCK
+        seen = run_of(chosen, key, steering.GLANCE) | ~whole[:, None]
+        lengths = part.lengths[chosen].masked_fill(whole, steering.GLANCE)
+        return Scales.of(self._rows[chosen].masked_fill(~seen, 0), lengths)
 
     def _loads(self, scales: Scales) -> list[Load]:
         ratios = scales.means - steering.base_steps(scales.means, self._plan.step, self._plan.cap)

@@ -2,7 +2,7 @@
 
 A group's offset depends on the bytes that earlier groups took, and not on its own draws, so its
 rounding stays unbiased. Groups are coded in a scattered order, which makes any run of them like the
-whole, and a glance at each block says roughly what is still to come. The order is cut into runs
+whole, and a glance at each group says roughly what is still to come. The order is cut into runs
 with budgets of their own, for threads.
 """
 
@@ -18,7 +18,7 @@ from ..margins import FLOOR_BYTES
 
 MIN_OFFSET, MAX_OFFSET = -32, 400  # at the last, every code is zero
 UNIT = 1024  # forecasts are whole numbers of 1/UNIT bit
-GLANCE = 16  # values of each block
+GLANCE, GLANCE_SPAN = 16, 4  # so many values, of one block in so many
 GLANCE_FROM = 1024  # blocks; fewer stay in cache, and are read whole
 RUN_GROUPS, MAX_RUNS = 96, 64  # a run leaves about a tenth of a group unused
 TRUST = 12  # the plan counts as much as so many groups that have been coded

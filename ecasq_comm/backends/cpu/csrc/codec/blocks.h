@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstring>
 #include <limits>
@@ -59,6 +60,19 @@ struct Blocks {
     if (lengths[block] != kBlock) std::copy_n(values, lengths[block], at<T>(block));
   }
 
+  // Prefetches the entries of `starts` and `lengths` that `look_ahead` and the coders will read.
+  void fetch_places(size_t first, size_t blocks) const {
+    const size_t last = std::min(first + blocks, count) - 1;
+    for (size_t b : {first, (first + last) / 2, last}) {
+      __builtin_prefetch(starts + b), __builtin_prefetch(lengths + b);
+    }
+  }
+
+  void look_ahead(size_t first, size_t blocks, Lookahead& ahead) const {
+    const size_t bytes = kBlock * width_of(dtype);
+    for (size_t b = first; b < std::min(first + blocks, count); ++b) ahead.add(at<void>(b), bytes);
+  }
+
   // For any dtype but fp64.
   const float* floats(size_t block, const Kernels& kernels, float* spare) const {
     if (dtype == Dtype::kFloat32) return padded(block, spare);
@@ -80,7 +94,12 @@ struct Power {
 inline double two_to(int exponent) { return bits_as<double>(uint64_t(1023 + exponent) << 52); }
 inline double step_size(int index) { return kMantissas[index & 7] * two_to(index >> 3); }
 inline float reciprocal(int index) {
-  return float((1.0f / kMantissas[index & 7]) * two_to(-(index >> 3)));
+  static constexpr auto kInverses = [] {
+    std::array<float, 8> inverses = {};
+    for (size_t i = 0; i < 8; ++i) inverses[i] = 1.0f / kMantissas[i];
+    return inverses;
+  }();
+  return float(kInverses[index & 7] * two_to(-(index >> 3)));
 }
 
 // What turns squared steps into the units of the running sums; see STATS_EXPONENT.
@@ -100,6 +119,12 @@ class Generator {
     const uint32_t counter = kBlock + 2 * uint32_t(block);
     const uint32_t toggle = hash(counter) & ~odd_, offset = hash(counter + 1) & ~odd_;
     return noise_.flip ? Draws{places_, ~toggle, 1 - offset} : Draws{places_, toggle, offset};
+  }
+
+  // Of several blocks at once, so that the hashes overlap and no kernel waits for one.
+  template <size_t kCount>
+  void of_blocks(size_t first, Draws (&draws)[kCount]) const {
+    for (size_t i = 0; i < kCount; ++i) draws[i] = of(first + i);
   }
 
  private:

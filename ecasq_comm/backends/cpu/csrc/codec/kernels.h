@@ -2,6 +2,7 @@
 #pragma once
 
 #include "format.h"
+#include "lookahead.h"
 
 namespace ecasq {
 
@@ -83,25 +84,44 @@ struct Tally {
 // Codes lie in arrays of kBlock. Kernels may read or write kSlack bytes past the end of any other.
 constexpr int kSlack = 64;
 
-// `ahead` is the memory of a block that comes soon, in an order that hardware cannot foresee.
+// Uneven levels. By cell + kTableCells, for the level at or below the cell:
+// its place in cells << 16 | the gap to the next << 8 | its symbol's low byte.
+constexpr int kTableCells = 256;
+struct RoundingTable {
+  int32_t below[2 * kTableCells];
+  int lowest, highest;  // of the listed levels
+  float dither;         // in cells for each unit of a centred draw
+};
+
+// Uneven levels in cells, by symbol + kListed.
+struct LevelTable {
+  int32_t levels[2 * kListed + 1];
+};
+
 struct RiceKernels {
-  Rounded (*round)(const float* x, float scale, Draws draws, uint16_t* codes, const void* ahead);
+  Rounded (*round)(const float* x, float scale, Draws draws, uint16_t* codes);
+  // Its variance is the squared error of the first `length` values, in cells².
+  Rounded (*round_to_table)(const float* x, int length, float scale, const RoundingTable& table,
+                            Draws draws, uint16_t* codes);
+  void (*levels_of)(const uint16_t* codes, const LevelTable& table, Draws draws, int32_t* levels);
   Tally (*tally)(const uint16_t* codes, int limit);  // the sum is of codes cut off at the limit
   uint64_t (*quads)(const uint16_t* codes);
-  // Writes k planes of `stride` bytes and a block of high parts, and says if any is kEscape.
+  // To and from k planes of `stride` bytes and a block of high parts. True if any may be kEscape.
   bool (*split)(const uint16_t* codes, int k, int stride, uint8_t* planes, uint8_t* highs);
-  void (*join)(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16_t* codes);
+  bool (*join)(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16_t* codes);
   void (*keep_quads)(uint8_t* highs, uint64_t mask);
   void (*restore_quads)(const uint8_t* highs, uint64_t mask, uint8_t* all);
   int (*keep_nonzero)(const uint16_t* codes, uint8_t* mask, uint16_t* less_one);
   void (*restore_nonzero)(const uint16_t* less_one, const uint8_t* mask, uint16_t* codes);
   // `queue` starts with the high parts, and has room for one byte for each bit of their planes.
-  int (*to_unary)(uint8_t* queue, int count, uint8_t* bits);
-  void (*from_unary)(const uint8_t* bits, int length, uint8_t* queue);
+  int (*to_unary)(uint8_t* queue, int count, uint8_t* bits, Lookahead& ahead);
+  void (*from_unary)(const uint8_t* bits, int length, uint8_t* queue, Lookahead& ahead);
+  // The places of kEscape among the first `count` of a block of high parts. Returns their number.
+  int (*escapes)(const uint8_t* highs, int count, uint8_t* places);
   int (*ones)(const uint8_t* bits, int begin, int end);
   // sum = before + terms, on a moderate scale. `before` may be null, or `sum`.
   void (*add)(const uint16_t* codes, Draws draws, bool dithered, float step, const float* before,
-              float* sum, const void* ahead);
+              float* sum);
 };
 
 struct Kernels {

@@ -5,7 +5,8 @@
 namespace ecasq {
 namespace {
 
-constexpr double kRiceMargin = 0.05, kRansMargin = 0.01;  // UNEVEN_MARGIN of backends/margins.py
+// UNEVEN_MARGIN and ADDED_BIT of backends/margins.py
+constexpr double kRiceMargin = 0.05, kRansMargin = 0.01, kAddedBit = 1.5;
 
 const Policy& checked(const Policy& policy) {
   if ((policy.lanes != 16 && policy.lanes != kMaxLanes) || policy.max_classes < 1 ||
@@ -79,8 +80,9 @@ const Design& Survey::design(size_t index, Setting setting) {
     const Levels rival = assessed(each, solve(each, step, policy, kernels_), dithered);
     const Price cost = price(each, rival);
     const double share = std::min(best.levels.dither * double{kDitherUnit} / kCellsPerStep, 1.0);
+    const double saved = best.price.total - cost.total;
     const double gain = (best.levels.error - rival.error) +
-                        kWideLambda * (1 - share / 2) * (best.price.total - cost.total);
+                        kWideLambda * (1 - share / 2) * std::min(saved, kAddedBit * saved);
     if (gain > (policy.rice ? kRiceMargin : kRansMargin) * best.levels.error) {
       best = {setting, rival, cost};
     }

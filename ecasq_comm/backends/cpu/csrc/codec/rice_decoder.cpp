@@ -27,26 +27,26 @@ void RiceDecoder::add_block(Worker& worker, size_t sender, size_t block, const T
     reader.codes(place, worker.codes);
   }
 
-  const bool even = choice == 0 || choice > frame.header.tables;
-  RiceTable table;
-  if (!even) table = frame.table(choice - 1);
-  const int index = even ? even_step(frame.header, reader.offset, reader.top, choice) : table.cell;
+  const bool even = is_even(frame.header, choice);
+  const RiceFrame::Table* table = even ? nullptr : &frame.tables[size_t(choice - 1)];
+  const int index = even ? even_step(frame.header, reader.offset, reader.top, choice) : table->cell;
   require(std::abs(index >> 3) <= max_exponent(out_.dtype), "a scale is out of range");
   const Unit<T> unit(index, how_.weight);
-  const Draws draws = frame.generator.of(block);
+  const Draws draws = worker.draws[place];
   if constexpr (std::is_same_v<T, float>) {
     if (even && unit.is_moderate()) {
-      const void* ahead = out_.at<void>(std::min(block + kGroup, out_.count - 1));
-      return kernels_.rice->add(codes, draws, dithered, unit.factor * unit.power, before, sum,
-                                ahead);
+      return kernels_.rice->add(codes, draws, dithered, unit.factor * unit.power, before, sum);
     }
   }
   alignas(64) int32_t levels[kBlock];
-  uint16_t copy[kBlock];  // the codes may lie in memory of another type
-  std::memcpy(copy, codes, sizeof copy);
-  for (int i = 0; i < kBlock; ++i) levels[i] = unfold(copy[i], word_of(draws, i));
-  for (int i = 0; i < kBlock && !even; ++i) levels[i] = level_of(table, levels[i]);
-  const float dither = !dithered ? 0 : even ? 1 : float(table.dither) * kDitherUnit;
+  if (even) {
+    uint16_t copy[kBlock];  // the codes may lie in memory of another type
+    std::memcpy(copy, codes, sizeof copy);
+    for (int i = 0; i < kBlock; ++i) levels[i] = unfold(copy[i], word_of(draws, i));
+  } else {
+    kernels_.rice->levels_of(codes, *table, draws, levels);
+  }
+  const float dither = !dithered ? 0 : even ? 1 : table->dither;
   add_levels(kernels_, levels, draws, dither, unit, how_.saturate, before, sum);
 }
 
@@ -55,24 +55,25 @@ template <class T>
 void RiceDecoder::add_group(Worker& worker, T (&sums)[kGroup][kBlock], size_t group) const {
   const size_t first = group * kGroup, end = std::min(first + kGroup, out_.count);
   const bool halves = width_of(out_.dtype) == 2;
-  for (size_t sender = 0; sender < frames_.size(); ++sender) {
+  worker.ahead.clear();
+  out_.look_ahead(end, kGroup, worker.ahead);
+  for (size_t sender = 0; sender < frames_.size() && end < out_.count; ++sender) {
     const RiceFrame& frame = frames_[sender];
-    worker.reader.open(frame, group, out_.lengths + first, int(end - first));
-    if (int(sender) != kept_) worker.reader.unpack();
-    const uintptr_t next =
-        uintptr_t(frame.data) + frame.place_of(end < out_.count ? group + 1 : group);
-    const size_t lines = int(sender) == kept_ ? 0 : frame.size / out_.count / 64 + 1;
-    __builtin_prefetch(reinterpret_cast<const void*>(next));
-
+    const size_t likely = int(sender) == kept_ ? 1 : frame.size * kGroup / out_.count;
+    worker.ahead.add(frame.data + std::min(frame.place_of(group + 1), frame.size), likely);
+  }
+  for (size_t sender = 0; sender < frames_.size(); ++sender) {
+    worker.reader.open(frames_[sender], group, out_.lengths + first, int(end - first));
+    frames_[sender].generator.of_blocks(first, worker.draws);
+    if (int(sender) != kept_) worker.reader.unpack(worker.ahead);
     for (size_t block = first; block < end; ++block) {
-      for (size_t line = (block - first) * lines; line < (block - first + 1) * lines; ++line) {
-        __builtin_prefetch(reinterpret_cast<const void*>(next + 64 * line));
-      }
+      worker.ahead.fetch();
       T* const running = sums[block - first];
       const T* before = sender ? running : how_.first ? nullptr : out_.padded(block, running);
       const bool last = sender + 1 == frames_.size();
       const bool direct = last && !halves && out_.lengths[block] == kBlock;
       add_block(worker, sender, block, before, direct ? out_.at<T>(block) : running);
+      worker.ahead.fetch();
       if (!last || direct) continue;
       if constexpr (std::is_same_v<T, float>) {
         if (halves) downcast_block(kernels_, running, *downcast_, how_.saturate, out_, block);

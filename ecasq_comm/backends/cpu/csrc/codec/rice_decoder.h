@@ -23,6 +23,8 @@ class RiceDecoder {
   struct Worker {
     explicit Worker(const RiceKernels& kernels) : reader(kernels) {}
     GroupReader reader;
+    Lookahead ahead;
+    Draws draws[kGroup];
     alignas(64) uint16_t codes[kBlock];
     alignas(64) float floats[kGroup][kBlock];
     alignas(64) double doubles[kGroup][kBlock];

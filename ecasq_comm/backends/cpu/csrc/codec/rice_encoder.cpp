@@ -91,21 +91,25 @@ int fit(GroupWriter& writer, const Load& load, int64_t room, const Generators& g
 }  // namespace
 
 void RiceEncoder::forecast(const RiceJob& job, int threads) {
-  constexpr size_t kAhead = 24;  // blocks; about as many misses as a core keeps under way
+  constexpr size_t kAhead = 24;  // glances; about as many misses as a core keeps under way
   const Blocks& part = job.part;
   const uint32_t key = job.header.prefix.key;
-  const size_t width = width_of(part.dtype);
+  const size_t width = width_of(part.dtype), span = part.count < kGlanceFrom ? 1 : kGlanceSpan;
+  const auto chosen = [&](size_t first) {
+    return std::min(first + (mix(uint32_t(first) ^ key) & (span - 1)), part.count - 1);
+  };
   loads_.assign(groups_of(part.count), {1, 0, 0});
   parallel_ranges(part.count, threads, [&](size_t begin, size_t end) {
-    for (size_t b = begin; b < end; ++b) {
-      const size_t later = std::min(b + kAhead, part.count - 1);
+    for (size_t first = begin; first < end; first += span) {
+      const size_t later = chosen(first + kAhead * span);
       const uintptr_t run =
           uintptr_t(part.at<void>(later)) + run_start(later, key, kShortestRun) * width;
       __builtin_prefetch(reinterpret_cast<const void*>(run));
       __builtin_prefetch(reinterpret_cast<const void*>(run + kShortestRun * width - 1));
-      const Scale scale = glance_at(part, kernels_, b, key);
-      loads_[b / kGroup].add_block(scale.coded(), scale.mean, part.lengths[b], job.header.step,
-                                   job.cap);
+      const Scale scale = glance_at(part, kernels_, chosen(first), key);
+      const int values =
+          std::accumulate(part.lengths + first, part.lengths + std::min(first + span, end), 0);
+      loads_[first / kGroup].add(scale.coded(), scale.mean, values, job.header.step, job.cap);
     }
   });
 }
@@ -152,11 +156,13 @@ Written RiceEncoder::write(Survey& survey, const Blocks& part, const Plan& plan,
     Written& result = results[run];
     for (size_t turn = tour.first_turn(run); turn < tour.first_turn(run + 1); ++turn) {
       const size_t group = tour.group(turn);
-      const Load load = writer.scan(job, group, tour.group(turn + 1));
+      part.fetch_places(tour.group(turn + 2) * kGroup, kGroup);
+      const size_t place = starts[run + 1] - size_t(wheel.left);
+      const Load load = writer.scan(job, group, tour.group(turn + 1), frame.data + place);
       int offset = time_shared(wheel.offset(), frame.key, group, survey.policy.time_share);
       int size = fit(writer, load, wheel.room(loads_[group]), generators, offset, result.overruns);
       if (size > wheel.left) size = 0, result.size = 1;  // only if the values change under us
-      const uint32_t at = size ? uint32_t(starts[run + 1] - size_t(wheel.left)) : 0;
+      const uint32_t at = size ? uint32_t(place) : 0;
       std::memcpy(frame.data + directory + group * entry, &at, entry);
       if (size) writer.emit(frame.data + at);
       if (keep) writer.keep_codes();

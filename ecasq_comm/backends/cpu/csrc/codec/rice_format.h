@@ -42,14 +42,13 @@ inline int level_of(const RiceTable& table, int symbol) {
   return symbol < 0 ? -cells : cells;
 }
 
-inline uint16_t fold(int symbol, int32_t word) {
-  const int turned = word < 0 ? -symbol : symbol;
-  return uint16_t(turned < 0 ? -2 * turned - 1 : 2 * turned);
-}
-
 inline int unfold(int code, int32_t word) {
   const int turned = (code >> 1) ^ -(code & 1);
   return word < 0 ? -turned : turned;
+}
+
+inline bool is_even(const RiceHeader& header, int choice) {
+  return unsigned(choice - 1) >= header.tables;
 }
 
 // The step index of a block that has no table.

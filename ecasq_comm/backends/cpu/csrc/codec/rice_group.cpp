@@ -13,26 +13,28 @@ int exponent_of(double x) {
 
 }  // namespace
 
-Uneven::Uneven(const RiceTable& listed)
-    : table(listed), lowest(level_of(listed, -kListed)), highest(level_of(listed, kListed)) {
+Uneven::Uneven(const RiceTable& listed) : table(listed) {
+  rounding.lowest = level_of(table, -kListed), rounding.highest = level_of(table, kListed);
+  rounding.dither = float(table.dither) * kDitherUnit * 0x1p-32f;
   for (int symbol = -kListed; symbol <= kListed; ++symbol) {
-    std::fill(below + 256 + level_of(table, symbol), std::end(below), int8_t(symbol));
+    const int level = level_of(table, symbol), gap = level_of(table, symbol + 1) - level;
+    std::fill_n(rounding.below + kTableCells + level, symbol < kListed ? gap : 1,
+                level * 65536 + gap * 256 + (symbol & 255));
   }
 }
 
-int Uneven::symbol_below(int cell) const {
-  const int inside = std::clamp(cell, lowest, highest);
-  return below[inside + 256] + ((cell - inside) >> 2);
-}
-
-Load GroupWriter::scan(const RiceJob& job, size_t group, size_t next) {
+Load GroupWriter::scan(const RiceJob& job, size_t group, size_t next, const uint8_t* out) {
   const Blocks& part = job.part;
-  job_ = &job, first_ = group * kGroup, next_ = next * kGroup;
+  job_ = &job, first_ = group * kGroup;
+  ahead_.clear();
+  ahead_.add(out, size_t(planes_size_ + unary_size_));  // about as much as the last group took
+  part.look_ahead(next * kGroup, kGroup, ahead_);
   blocks_ = int(std::min<size_t>(kGroup, part.count - first_)), values = 0, silent_ = true;
   Load load = {1, 0, 0};
   for (int place = 0; place < blocks_; ++place) {
     const int length = part.lengths[first_ + place];
     Scale& scale = scales_[place];
+    ahead_.fetch();
     if (part.dtype == Dtype::kFloat64) {
       double spare[kBlock];
       scale = scale_of(part.padded(first_ + place, spare), length, kernels_);
@@ -40,7 +42,7 @@ Load GroupWriter::scan(const RiceJob& job, size_t group, size_t next) {
       floats_[place] = part.floats(first_ + place, kernels_, spare_[place]);
       scale = scale_of(floats_[place], length, kernels_);
     }
-    load.add_block(scale.coded(), scale.mean, length, job.header.step, job.cap);
+    load.add(scale.coded(), scale.mean, length, job.header.step, job.cap);
     values += length, silent_ &= scale.peak == 0;
   }
   return load;
@@ -85,71 +87,57 @@ const float* GroupWriter::in_steps(int place, int unit, float& scale) {
   return scale = normalizer.scale() * reciprocal(unit - 8 * exponent), normalized_;
 }
 
-// Returns whether the block is dithered.
-bool GroupWriter::round(int place, int unit, Draws draws) {
-  const Blocks& part = job_->part;
-  const int length = part.lengths[first_ + place];
-  const void* ahead = part.at<void>(std::min(next_ + place, part.count - 1));
+// Returns the block's unit, as a step index.
+int GroupWriter::round(int place, int step, Draws draws) {
+  const bool even = is_even(job_->header, choices_[place]);
+  const Uneven* uneven = even ? nullptr : &job_->tables[size_t(choices_[place] - 1)];
+  const int unit = even ? step : uneven->table.cell, length = job_->part.lengths[first_ + place];
   float scale;
   const float* x = in_steps(place, unit, scale);
-  const Rounded rounded = rice_.round(x, scale, draws, codes_[place], ahead);
-  const double variance = length == kBlock
-                              ? double(rounded.variance) * (kBlock / kProbed)
-                              : double(rounded.variance) * length / std::min(length, kProbed);
-  const bool dithered = (12 * variance > length) & !scales_[place].zeros;
-  error += (dithered ? length * (1.0 / 12) : variance) * squared_unit(unit);
-  energy += rounded.energy * squared_unit(unit);
-  return dithered;
+  rounded_[place] =
+      even ? rice_.round(x, scale, draws, codes_[place])
+           : rice_.round_to_table(x, length, scale, uneven->rounding, draws, codes_[place]);
+  return unit;
 }
 
-void GroupWriter::round_to_table(int place, const Uneven& uneven, Draws draws) {
-  const RiceTable& table = uneven.table;
+// Decides whether a rounded block is dithered, and counts its error.
+void GroupWriter::assess(int place, int unit, bool even) {
   const int length = job_->part.lengths[first_ + place];
-  const float dither = float(table.dither) * kDitherUnit * 0x1p-32f;
-  float scale, errors = 0, squares = 0;
-  const float* x = in_steps(place, table.cell, scale);
-  for (int i = 0; i < length; ++i) {
-    const float cells = x[i] * scale;
-    const int32_t word = word_of(draws, i), whole = int32_t(cells);
-    const int below = uneven.symbol_below(whole - (float(whole) > cells));
-    const int lower = level_of(table, below), gap = level_of(table, below + 1) - lower;
-    const float u = float((uint32_t(word) ^ 0x80000000u) >> 8) * 0x1p-24f;
-    const bool up = u * float(gap) < cells - float(lower);
-    codes_[place][i] = fold(below + up, word);
-    const float miss = float(lower + gap * up) - cells + float(word) * dither;
-    errors += miss * miss, squares += cells * cells;
+  double variance = rounded_[place].variance;
+  if (even) {
+    variance = length == kBlock ? variance * (kBlock / kProbed)
+                                : variance * length / std::min(length, kProbed);
+    dithered_[place] = (12 * variance > length) & !scales_[place].zeros;
+    variance = scales_[place].zeros ? variance : std::min(variance, length * (1.0 / 12));
   }
-  std::fill(codes_[place] + length, std::end(codes_[place]), 0);
-  error += errors * squared_unit(table.cell), energy += squares * squared_unit(table.cell);
+  error += variance * squared_unit(unit), energy += rounded_[place].energy * squared_unit(unit);
 }
 
-// Chooses the block's mode, and appends its mask, its low planes, its high parts and its escapes.
-void GroupWriter::lay_out(int place, int guess) {
-  const int length = job_->part.lengths[first_ + place];
-  choose_mode(rice_, codes_[place], length, std::clamp(guess >> 3, 0, kMaxK), sent_);
-  const int mode = modes_[place] = sent_.mode, k = low_bits(mode), stride = bytes_for(sent_.count);
-  if (mode == kEmpty) return;
-  std::memcpy(masks_ + masks_size_, sent_.mask, sizeof sent_.mask);
-  masks_size_ += bytes_for(mask_bits(mode, length));
+// Appends the block's mask, its low planes, its high parts and its escapes.
+void GroupWriter::lay_out(int place) {
+  const Sent& sent = sent_[place];
+  const int mode = sent.mode, k = low_bits(mode), stride = bytes_for(sent.count);
+  std::memcpy(masks_ + masks_size_, sent.mask, sizeof sent.mask);
+  masks_size_ += bytes_for(mask_bits(mode, job_->part.lengths[first_ + place]));
 
   uint8_t* const highs = queue_ + queued_;
-  if (rice_.split(sent_.codes, k, stride, planes_ + planes_size_, highs)) {
-    const uint8_t* at = highs;
-    while (
-        (at = static_cast<const uint8_t*>(std::memchr(at, kEscape, size_t(highs + kBlock - at))))) {
-      rests_[escapes_++] = uint16_t((sent_.codes[at++ - highs] >> k) - kEscape);
+  if (rice_.split(sent.codes, k, stride, planes_ + planes_size_, highs)) {
+    uint8_t places[kBlock];
+    const int count = rice_.escapes(highs, kBlock, places);
+    for (int i = 0; i < count; ++i) {
+      rests_[escapes_++] = uint16_t((sent.codes[places[i]] >> k) - kEscape);
     }
   }
   if (mode == kQuads) {
     uint64_t mask;
-    std::memcpy(&mask, sent_.mask, sizeof mask);
+    std::memcpy(&mask, sent.mask, sizeof mask);
     rice_.keep_quads(highs, mask);
   }
-  planes_size_ += k * stride, queued_ += sent_.count;
+  planes_size_ += k * stride, queued_ += sent.count;
 }
 
 void GroupWriter::write_unary() {
-  int bits = rice_.to_unary(queue_, queued_, unary_);
+  int bits = rice_.to_unary(queue_, queued_, unary_, ahead_);
   escape_bits_ =
       bit_length(std::accumulate(rests_, rests_ + escapes_, 0u, std::bit_or<unsigned>()));
   for (int i = 0; i < escapes_; ++i, bits += escape_bits_) write_bits(unary_, bits, rests_[i]);
@@ -191,20 +179,30 @@ int GroupWriter::code(int offset, const Generator& generator) {
   error = energy = 0;
   if (silent_) return 0;
   const int top = choose(offset);
+  // One loop for each stage, so that no block waits for the result of its own last one.
+  Draws draws[kGroup];
+  int units[kGroup];
+  generator.of_blocks(first_, draws);
   for (int place = 0; place < blocks_; ++place) {
     const Scale& scale = scales_[place];
-    const int choice = choices_[place];
     modes_[place] = scale.peak == 0 ? kEmpty : kNan, dithered_[place] = scale.coded();
     if (!scale.coded()) continue;
-    const Draws draws = generator.of(first_ + place);
-    int step = even_step(job_->header, offset, top, choice);
-    if (choice && choice <= job_->header.tables) {
-      round_to_table(place, job_->tables[choice - 1], draws);
-      step = job_->tables[choice - 1].table.cell - kCell;
-    } else {
-      dithered_[place] = round(place, step, draws);
-    }
-    lay_out(place, scale.mean - step + 9);
+    ahead_.fetch();
+    units[place] =
+        round(place, even_step(job_->header, offset, top, choices_[place]), draws[place]);
+  }
+  for (int place = 0; place < blocks_; ++place) {
+    if (!scales_[place].coded()) continue;
+    const bool even = is_even(job_->header, choices_[place]);
+    assess(place, units[place], even);
+    const int step = even ? units[place] : units[place] - kCell;
+    const int guess = std::clamp((scales_[place].mean - step + 9) >> 3, 0, kMaxK);
+    choose_mode(rice_, codes_[place], job_->part.lengths[first_ + place], guess, sent_[place]);
+    modes_[place] = sent_[place].mode;
+  }
+  for (int place = 0; place < blocks_; ++place) {
+    ahead_.fetch();
+    if (modes_[place] != kEmpty && modes_[place] != kNan) lay_out(place);
   }
   write_unary();
   write_head(offset, top);

@@ -9,14 +9,11 @@
 
 namespace ecasq {
 
-// Uneven levels, with a way to find the one below a value.
 struct Uneven {
   explicit Uneven(const RiceTable& listed);
-  int symbol_below(int cell) const;
 
   RiceTable table;
-  int lowest, highest;  // of the listed levels
-  int8_t below[512];    // by cell + 256
+  RoundingTable rounding;
 };
 
 // What all groups of a frame share.
@@ -32,8 +29,9 @@ class GroupWriter {
  public:
   explicit GroupWriter(const Kernels& kernels) : kernels_(kernels), rice_(*kernels.rice) {}
 
-  // Takes the group's values, and returns their forecast. `next` is the group that follows it.
-  Load scan(const RiceJob& job, size_t group, size_t next);
+  // Takes the group's values, and returns their forecast. `next` is the group that follows it,
+  // and `out` is where it will be written.
+  Load scan(const RiceJob& job, size_t group, size_t next, const uint8_t* out);
   // Returns the bytes that it takes. This may be done several times.
   int code(int offset, const Generator& generator);
   // These two are for the latest coding.
@@ -45,26 +43,29 @@ class GroupWriter {
 
  private:
   int choose(int offset);
-  bool round(int place, int unit, Draws draws);
-  void round_to_table(int place, const Uneven& uneven, Draws draws);
+  int round(int place, int step, Draws draws);
+  void assess(int place, int unit, bool even);
   const float* in_steps(int place, int unit, float& scale);
-  void lay_out(int place, int guess);
+  void lay_out(int place);
   void write_head(int offset, int top);
   void write_unary();
 
   const Kernels& kernels_;
   const RiceKernels& rice_;
   const RiceJob* job_ = nullptr;
-  size_t first_ = 0, next_ = 0;  // blocks
+  size_t first_ = 0;  // block
   int blocks_ = 0;
   bool silent_ = false;  // all its values are zero
   Scale scales_[kGroup];
   const float* floats_[kGroup];
   int choices_[kGroup], modes_[kGroup];
+  Rounded rounded_[kGroup];
   bool dithered_[kGroup];
-  int head_size_, masks_size_, planes_size_, unary_size_, queued_, escapes_, escape_bits_;
+  int head_size_ = 0, masks_size_ = 0, planes_size_ = 0, unary_size_ = 0;
+  int queued_ = 0, escapes_ = 0, escape_bits_ = 0;
 
-  Sent sent_;
+  Lookahead ahead_;
+  Sent sent_[kGroup];
   alignas(64) uint16_t codes_[kGroup][kBlock];
   alignas(64) uint8_t head_[kHeadBytes + kDescriptorBytes + kSlack], masks_[kMaskBytes + kSlack];
   alignas(64) uint8_t planes_[kPlaneBytes + kSlack], unary_[kUnaryBytes + kSlack];

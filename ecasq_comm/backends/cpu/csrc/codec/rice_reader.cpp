@@ -8,12 +8,14 @@ RiceFrame::RiceFrame(const uint8_t* frame, size_t length, size_t blocks)
       header(Reader{frame, frame + length}.take<RiceHeader>()),
       generator(Generator::centred({header.low, header.high, header.flip != 0})) {
   Reader reader = {frame, frame + length};
-  reader.skip(sizeof header + header.tables * sizeof(RiceTable));
+  reader.skip(sizeof header);
+  for (int i = 0; i < header.tables; ++i) {
+    const RiceTable stored = reader.take<RiceTable>();
+    Table& table = tables.emplace_back();
+    table.cell = stored.cell, table.dither = float(stored.dither) * kDitherUnit;
+    for (int s = -kListed; s <= kListed; ++s) table.levels[s + kListed] = level_of(stored, s);
+  }
   directory_ = reader.skip(groups_of(blocks) * entry_bytes(size));
-}
-
-RiceTable RiceFrame::table(int index) const {
-  return Reader{data + sizeof header + index * sizeof(RiceTable), directory_}.take<RiceTable>();
 }
 
 size_t RiceFrame::place_of(size_t group) const {
@@ -56,7 +58,7 @@ void GroupReader::open(const RiceFrame& frame, size_t group, const int32_t* leng
   require(most <= kNan && escape_bits_ <= kMaxEscapeBits, "a group's head is not valid");
 }
 
-void GroupReader::unpack() {
+void GroupReader::unpack(Lookahead& ahead) {
   int count = 0, plane_bytes = 0;
   for (int place = 0; place < blocks_; ++place) {
     const int mode = modes[place], bits = mask_bits(mode, lengths_[place]);
@@ -72,10 +74,10 @@ void GroupReader::unpack() {
     count += counts_[place] = sent, plane_bytes += low_bits(mode) * bytes_for(sent);
   }
   planes_ = reader_.skip(size_t(plane_bytes));
-  read_unary(count);
+  read_unary(count, ahead);
 }
 
-void GroupReader::read_unary(int count) {
+void GroupReader::read_unary(int count, Lookahead& ahead) {
   const int available = 8 * int(std::min<ptrdiff_t>(reader_.end - reader_.cursor, kUnaryBytes));
   int length = 0, escapes = 0;
   for (int plane = 0, going = count; going; ++plane) {
@@ -86,14 +88,8 @@ void GroupReader::read_unary(int count) {
     going = kernels_.ones(reader_.cursor, length - going, length);
   }
   require(length + escapes * escape_bits_ <= available, "it ends early");
-  kernels_.from_unary(reader_.cursor, length, queue_);
-  highs_ = queue_, highs_end_ = queue_ + count, escape_place_ = length;
-  escape_ = escapes && escape_bits_ ? next_escape(queue_) : highs_end_;
-}
-
-const uint8_t* GroupReader::next_escape(const uint8_t* from) const {
-  const void* found = std::memchr(from, kEscape, size_t(highs_end_ - from));
-  return found ? static_cast<const uint8_t*>(found) : highs_end_;
+  kernels_.from_unary(reader_.cursor, length, queue_, ahead);
+  highs_ = queue_, escape_place_ = length;
 }
 
 void GroupReader::codes(int place, uint16_t* out) {
@@ -108,16 +104,15 @@ void GroupReader::codes(int place, uint16_t* out) {
     std::memcpy(&mask, masks_[place], sizeof mask);
     kernels_.restore_quads(highs_, mask, all), highs = all;
   }
-  kernels_.join(planes_, highs, k, stride, sent);
+  const bool escaped = kernels_.join(planes_, highs, k, stride, sent);
   planes_ += k * stride, highs_ += count;
 
-  for (const uint8_t* at = highs; escape_ < highs_; escape_ = next_escape(escape_ + 1), ++at) {
-    at = mode == kQuads
-             ? static_cast<const uint8_t*>(std::memchr(at, kEscape, size_t(all + kBlock - at)))
-             : escape_;
-    sent[at - highs] =
-        uint16_t(sent[at - highs] + (read_bits(reader_.cursor, escape_place_, escape_bits_) << k));
-    escape_place_ += escape_bits_;
+  if (escaped) {
+    uint8_t places[kBlock];
+    const int escapes = kernels_.escapes(highs, mode == kQuads ? kBlock : count, places);
+    for (int i = 0; i < escapes; ++i, escape_place_ += escape_bits_) {
+      sent[places[i]] += uint16_t(read_bits(reader_.cursor, escape_place_, escape_bits_) << k);
+    }
   }
   if (mode >= kNonzero) kernels_.restore_nonzero(less_one, masks_[place], out);
 }

@@ -9,7 +9,7 @@ namespace ecasq {
 
 constexpr int kMinOffset = -32, kMaxOffset = 400;
 constexpr int64_t kUnit = 1024, kFloorBytes = 48;
-constexpr size_t kGlanceFrom = 1024, kRunGroups = 96, kMaxRuns = 64;
+constexpr size_t kGlanceFrom = 1024, kGlanceSpan = 4, kRunGroups = 96, kMaxRuns = 64;
 constexpr int kTrust = 12;
 
 inline int base_step(int mean, int step, int cap) {
@@ -29,7 +29,7 @@ struct Load {
     groups -= less.groups, bits -= less.bits, slope -= less.slope;
   }
 
-  void add_block(bool coded, int mean, int length, int step, int cap) {
+  void add(bool coded, int mean, int length, int step, int cap) {
     const int rise = coded ? std::max(mean - base_step(mean, step, cap) + 52, 0) : 0;
     bits += length * (rise < 64 ? rise * rise : 128 * (rise - 32));
     slope += length * 2 * std::clamp(rise, 4, 64);

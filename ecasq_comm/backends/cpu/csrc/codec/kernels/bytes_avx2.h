@@ -61,8 +61,9 @@ constexpr Places kPlaces;
 
 // to[i] = from[places[i]] + change, or 0 where the place is negative.
 inline void shuffle8(const uint8_t* from, const int8_t* places, int change, uint8_t* to) {
-  const __m128i values = _mm_add_epi8(load<__m128i>(from), _mm_set1_epi8(char(change)));
-  _mm_storel_epi64(reinterpret_cast<__m128i*>(to), _mm_shuffle_epi8(values, load<__m128i>(places)));
+  const auto eight = [](const void* at) { return _mm_cvtsi64_si128(load<int64_t>(at)); };
+  const __m128i values = _mm_add_epi8(eight(from), _mm_set1_epi8(char(change)));
+  _mm_storel_epi64(reinterpret_cast<__m128i*>(to), _mm_shuffle_epi8(values, eight(places)));
 }
 
 inline void shuffle8(const uint16_t* from, const int8_t* places, int change, uint16_t* to) {

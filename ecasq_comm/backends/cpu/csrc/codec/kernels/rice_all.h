@@ -4,5 +4,5 @@
 #include "rice_unary.h"
 
 constexpr RiceKernels kRiceKernels = {
-    round_even,   tally,           quads,    split,      join, keep_quads, restore_quads,
-    keep_nonzero, restore_nonzero, to_unary, from_unary, ones, add_codes};
+    round_even,    round_to_table, levels_of,       tally,    quads,      split,   join, keep_quads,
+    restore_quads, keep_nonzero,   restore_nonzero, to_unary, from_unary, escapes, ones, add_codes};

@@ -57,7 +57,7 @@ bool split(const uint16_t* codes, int k, int stride, uint8_t* planes, uint8_t* h
   return top_of_each(B(largest == kEscape)) != 0;
 }
 
-void join(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16_t* codes) {
+bool join(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16_t* codes) {
   B bytes[kByteVectors];
   const auto shift_in = [&](int count) {
     for (; count; --count) {
@@ -69,8 +69,11 @@ void join(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16
     }
   };
   // A high part and four more bits fit in a byte.
+  B largest = {};
 #pragma GCC unroll 16
-  for (int v = 0; v < kByteVectors; ++v) bytes[v] = load<B>(highs + v * kBytes);
+  for (int v = 0; v < kByteVectors; ++v) {
+    bytes[v] = load<B>(highs + v * kBytes), largest = larger(largest, bytes[v]);
+  }
   shift_in(smaller(k, 4));
 #pragma GCC unroll 32
   for (int w = 0; w < 2 * kByteVectors; ++w)
@@ -85,6 +88,7 @@ void join(const uint8_t* planes, const uint8_t* highs, int k, int stride, uint16
       store(at, W(load<W>(at) << count) | widen_half_of(bytes[w / 2], w % 2));
     }
   }
+  return top_of_each(B(largest >= kEscape)) != 0;
 }
 
 void keep_quads(uint8_t* highs, uint64_t mask) {

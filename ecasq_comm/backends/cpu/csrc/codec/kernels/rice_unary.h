@@ -2,10 +2,13 @@
 // writes a 1 and joins the tail less one. The bits then come out plane after plane, and the work is
 // in proportion to their number, however long the longest code is.
 
-int to_unary(uint8_t* queue, int count, uint8_t* bits) {
+constexpr int kFetchEvery = 256;  // places of the queue
+
+int to_unary(uint8_t* queue, int count, uint8_t* bits, Lookahead& ahead) {
   const uint8_t* head = queue;
   uint8_t* tail = queue + count;
   for (; tail - head >= kBytes; head += kBytes, bits += sizeof(Mask)) {
+    if ((head - queue) % kFetchEvery == 0) ahead.fetch();
     const Mask going = top_of_each(load<B>(head) + 127);
     store(bits, going);
 #pragma GCC unroll 4
@@ -28,7 +31,7 @@ int to_unary(uint8_t* queue, int count, uint8_t* bits) {
 }
 
 // Runs the queue backwards: a number is 0, or one more than what it became at the tail.
-void from_unary(const uint8_t* bits, int length, uint8_t* queue) {
+void from_unary(const uint8_t* bits, int length, uint8_t* queue, Lookahead& ahead) {
   const uint8_t* tail = queue + length;
   ptrdiff_t head = length;
   queue[length] = 0;
@@ -39,12 +42,36 @@ void from_unary(const uint8_t* bits, int length, uint8_t* queue) {
     tail -= going;
     queue[head] = uint8_t((*tail + 1) & -going);
   }
-#pragma GCC unroll 4
-  for (ptrdiff_t byte = head / 8 - 1; byte >= 0; --byte) {
+  const auto expand = [&](ptrdiff_t byte) {
     const size_t mask = bits[byte];
     tail -= count_ones(mask);
     expand8(tail, mask, 1, queue + 8 * byte);
+  };
+  ptrdiff_t byte = head / 8;
+  while (byte % (kFetchEvery / 8)) expand(--byte);
+  while (byte) {
+    ahead.fetch();
+#pragma GCC unroll 32
+    for (int i = 0; i < kFetchEvery / 8; ++i) expand(--byte);
   }
+}
+
+// One loop takes them all, as each loop of unknown length costs a mispredicted branch.
+int escapes(const uint8_t* highs, int count, uint8_t* places) {
+  Mask masks[kByteVectors];
+  unsigned any = 0;
+#pragma GCC unroll 16
+  for (int v = 0; v < kByteVectors; ++v) {
+    masks[v] = top_of_each(B(load<B>(highs + v * kBytes) == kEscape));
+    any |= unsigned(masks[v] != 0) << v;
+  }
+  int found = 0;
+  while (any) {
+    const int v = __builtin_ctz(any), place = v * kBytes + __builtin_ctz(masks[v]);
+    places[found] = uint8_t(place), found += place < count;
+    masks[v] &= Mask(masks[v] - 1), any ^= unsigned(masks[v] == 0) << v;
+  }
+  return found;
 }
 
 int ones(const uint8_t* bits, int begin, int end) {
