@@ -24,11 +24,11 @@ class Bucket:
     sizes: list[int]  # of the parameters in it
 
 
-def buckets(model: str) -> list[Bucket]:
-    """The model's gradients in backward order, in buckets of exactly 25 MiB."""
-    path = CACHE / f"{model}.pt"
+def buckets(model: str, rank: int = 0) -> list[Bucket]:
+    """The gradients of rank 0's or 1's batch in backward order, in buckets of exactly 25 MiB."""
+    path = CACHE / f"{model}-{rank}.pt"
     if not path.exists():
-        gradients = _gradients(model)
+        gradients = _gradients(model, rank)
         saved = {"flat": torch.cat(gradients), "sizes": [g.numel() for g in gradients]}
         CACHE.mkdir(parents=True, exist_ok=True)
         torch.save(saved, path.with_suffix(".part"))
@@ -42,25 +42,26 @@ def buckets(model: str) -> list[Bucket]:
     return cut
 
 
-def _gradients(name: str) -> list[torch.Tensor]:
+def _gradients(name: str, rank: int) -> list[torch.Tensor]:
     import transformers
 
     repository, kind = MODELS[name]
-    torch.manual_seed(0)
+    torch.manual_seed(rank)
     model = getattr(transformers, kind).from_pretrained(repository).float().train()
-    batch = _images() if "Image" in kind else _text(repository, masked="Masked" in kind)
+    batch = _images(rank) if "Image" in kind else _text(repository, rank, "Masked" in kind)
     model(**batch).loss.backward()
     return [p.grad.flatten() for p in reversed(list(model.parameters())) if p.grad is not None]
 
 
-def _text(repository: str, masked: bool) -> dict[str, torch.Tensor]:
+def _text(repository: str, rank: int, masked: bool) -> dict[str, torch.Tensor]:
     from pydoc_data.topics import topics
 
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(repository)
     prose = " ".join(inspect.cleandoc(topics["execmodel"] + topics["objects"]).split())
-    tokens = tokenizer(prose, verbose=False, return_tensors="pt").input_ids[0, :512].view(4, 128)
+    tokens = tokenizer(prose, verbose=False, return_tensors="pt").input_ids
+    tokens = tokens[0, :1024].view(2, 4, 128)[rank]
     if not masked:
         return {"input_ids": tokens, "labels": tokens}
     hidden = torch.rand(tokens.shape) < 0.15
@@ -70,11 +71,13 @@ def _text(repository: str, masked: bool) -> dict[str, torch.Tensor]:
     }
 
 
-def _images() -> dict[str, torch.Tensor]:
+def _images(rank: int) -> dict[str, torch.Tensor]:
+    """Four crops of two photographs, with random labels."""
     from sklearn.datasets import load_sample_images
 
     photos = [torch.tensor(p).permute(2, 0, 1) / 127.5 - 1 for p in load_sample_images().images]
-    crops = [p[:, y : y + 224, x : x + 224] for p in photos for y, x in ((0, 50), (200, 300))]
+    corners = [((0, 50), (200, 300)), ((200, 0), (0, 400))][rank]
+    crops = [p[:, y : y + 224, x : x + 224] for p in photos for y, x in corners]
     return {"pixel_values": torch.stack(crops), "labels": torch.randint(1000, (len(crops),))}
 
 

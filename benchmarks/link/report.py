@@ -10,6 +10,7 @@ from benchmarks.gradients import BUCKET_VALUES
 from .rivals import NOTHING
 
 Seconds = dict[str, dict[str, list[float]]]  # by rate, then by rival
+UNCOMPRESSED = ("fp32", "fp16", "bf16")
 OURS = ("ECASQ 4 bits", "ECASQ 2 bits")
 
 
@@ -64,6 +65,7 @@ def plot(bucket: dict[str, Any], training: dict[str, Any], path: Path) -> None:
     styles = {
         "fp32": "C7o-",
         "fp16": "C1s-",
+        "bf16": "C3D-",
         "PowerSGD rank 4": "C2^-",
         OURS[0]: "C0o-",
         OURS[1]: "C9o-",
@@ -97,10 +99,10 @@ def _exchange_times(seconds: Seconds) -> Seconds:
 
 
 def _gains(times: Seconds) -> list[list[str]]:
-    """How many times shorter than with the faster of fp16 and fp32, with the rounds' quartiles."""
+    """How many times shorter than with the fastest of UNCOMPRESSED, with the rounds' quartiles."""
 
     def gain(each: dict[str, list[float]], name: str) -> str:
-        best = min(median(each["fp16"]), median(each["fp32"]))
+        best = min(median(each[rival]) for rival in UNCOMPRESSED)
         low, middle, high = quantiles(each[name], n=4, method="inclusive")
         return f"**{best / middle:.2f}** ({best / high:.1f}-{best / low:.1f})"
 
