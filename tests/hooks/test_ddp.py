@@ -22,6 +22,7 @@ from tests.exchange.cases import (
     gaussian,
     vnmse,
 )
+from tests.hooks.workload import fully_shard, needs_fsdp2
 from tests.ranks import device
 
 every_exchange = pytest.mark.parametrize(("size", "options"), EXCHANGES.values(), ids=EXCHANGES)
@@ -271,14 +272,13 @@ def test_a_pickled_state_never_takes_the_wrong_group(ranks):
 
 
 def register_a_sharded_model():
-    from torch.distributed.fsdp import fully_shard
-
     model = fully_shard(nn.Linear(256, 256).to(device()))
     state = register(model, bits=2)
     model(gaussian(256)).square().sum().backward()
     return state.stats().bits_per_value
 
 
+@needs_fsdp2
 def test_register_also_takes_fsdp2(ranks):
     assert ranks(2).run(register_a_sharded_model) == pytest.approx([2, 2], abs=0.2)
 

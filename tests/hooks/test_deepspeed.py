@@ -6,11 +6,14 @@ import io
 import json
 import math
 import warnings
+from importlib.metadata import version
+from importlib.util import find_spec
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from packaging.version import Version
 from torch import nn
 
 from ecasq_comm.hooks import register
@@ -130,9 +133,15 @@ def test_bytes_fall_and_the_loss_holds(ranks, size, stage):
     assert all(run.stats is None for run in stock)
 
 
-def case(name, stages, zero=None, how=None, **top):
+def since(release):
+    """Skips on a DeepSpeed that does not have a feature yet."""
+    older = bool(find_spec("deepspeed")) and Version(version("deepspeed")) < Version(release)
+    return pytest.mark.skipif(older, reason=f"needs DeepSpeed {release}")
+
+
+def case(name, stages, zero=None, how=None, marks=(), **top):
     return [
-        pytest.param(settings(stage, zero, **top), how or {}, id=f"{name}-{stage}")
+        pytest.param(settings(stage, zero, **top), how or {}, id=f"{name}-{stage}", marks=marks)
         for stage in stages
     ]
 
@@ -152,10 +161,10 @@ CASES = [
     *case("no_reduce_scatter", [1, 2, 3], {"reduce_scatter": False, **SMALL}),
     *case("one_owner_at_a_time", [2], {"use_multi_rank_bucket_allreduce": False}),
     *case("predivide", [0, 2, 3], {"reduce_scatter": False}, gradient_predivide_factor=4.0),
-    *case("sum", [0, 2], gradient_allreduce_op="sum", gradient_clipping=0.0),
+    *case("sum", [0, 2], marks=since("0.19"), gradient_allreduce_op="sum", gradient_clipping=0.0),
     *case("sequence_parallel", [0, 2, 3], how={"mesh_param": (1, 2)}),
     *case("quantized_gradients", [2], {"zero_quantized_gradients": True}),
-    *case("muon", [2], how={"optimizer": None}, **MUON),
+    *case("muon", [2], how={"optimizer": None}, marks=since("0.18"), **MUON),
     *case("replicated_experts", [0, 2], how={"build": functools.partial(experts, 1)}),
     *case("parallel_experts", [0, 1, 2], how={"build": functools.partial(experts, 2)}),
 ]
@@ -340,7 +349,7 @@ ENGINE = "deepspeed.runtime.engine.DeepSpeedEngine."
     ("config", "how", "named"),
     [
         (settings(3, {"zero_quantized_gradients": True}), {}, "zero_quantized_gradients"),
-        (settings(2, {"zenflow": {}, **OFFLOAD}), {}, "zenflow"),
+        pytest.param(settings(2, {"zenflow": {}, **OFFLOAD}), {}, "zenflow", marks=since("0.18")),
         (settings(1, compile={"deepcompile": True}), {}, "deepcompile"),
         (settings(0), {"build": sparse}, "sparse gradients of 'embedding'"),
         (settings(0), {"patch": ("deepspeed.__version__", "0.15.4")}, "0.15.4"),

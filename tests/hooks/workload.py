@@ -57,7 +57,10 @@ def import_deepspeed():
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.init_distributed(dist.get_backend())
     # Only for speed: it compiles Muon and the experts' gate, and collects garbage at every turn.
-    torch.compiler.set_stance("force_eager")
+    if hasattr(torch.compiler, "set_stance"):
+        torch.compiler.set_stance("force_eager")
+    else:
+        torch._dynamo.config.disable = True
     gc.freeze()
     return deepspeed
 

@@ -1,0 +1,73 @@
+"""Runs the adapters' tests on other releases of torch and DeepSpeed: `make versions`.
+
+Each release is installed once into a folder of build/versions, and laid over the checkout's own
+environment through PYTHONPATH. PyPI's builds of torch bring CUDA, and take about 6 GB each.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+HOME = ROOT / "build" / "versions"
+
+DDP = ["ddp", "ddp_contract"]
+TORCH = ["tensor_parallel", "watch", "wrappers"]
+DEEPSPEED = ["deepspeed", "deepspeed_parallel"]
+# torch, DeepSpeed and the files to run. The newest Trainer and Accelerate do not take an old torch.
+ROWS = {
+    "oldest": ("2.4.0", "0.17.2", [*DDP, *TORCH, *DEEPSPEED]),
+    "oldest-fsdp2": ("2.9.0", "0.18.9", ["fsdp", *TORCH, *DEEPSPEED]),
+    "between": ("2.13.0", "0.19.9", DEEPSPEED),
+    "newest": ("2.16.0", "0.20.3", [*DDP, "fsdp", *TORCH, *DEEPSPEED, "trainers"]),
+}
+
+
+def overlay(package, release):
+    """The folders that give this release: none if the environment has it already."""
+    if version(package).partition("+")[0] == release:
+        return []
+    folder = HOME / f"{package}-{release}"
+    if not folder.exists():  # pip makes it last, so it is whole
+        # DeepSpeed's requirements would bring another torch, and the environment has the rest.
+        alone = ["--no-deps"] if package == "deepspeed" else []
+        install = ["install", "-q", "--no-compile", *alone, "--target", str(folder)]
+        subprocess.run([sys.executable, "-m", "pip", *install, f"{package}=={release}"], check=True)
+    return [str(folder)]
+
+
+def run(name, pytest_arguments):
+    """Whether the row passed, and its line of the table."""
+    torch, deepspeed, files = ROWS[name]
+    path = [*overlay("torch", torch), *overlay("deepspeed", deepspeed)]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(path), "OMP_NUM_THREADS": "1"}
+    probe = "from importlib.metadata import version as v; print(v('torch'), v('deepspeed'))"
+    found = subprocess.check_output([sys.executable, "-c", probe], env=environment, text=True)
+    tests = [f"tests/hooks/test_{file}.py" for file in files]
+    HOME.mkdir(parents=True, exist_ok=True)
+    log = HOME / f"{name}.log"
+    with log.open("w") as output:
+        command = [sys.executable, "-m", "pytest", "-q", "-rfEs", *tests, *pytest_arguments]
+        job = subprocess.run(command, cwd=ROOT, env=environment, stdout=output, stderr=output)
+    cells = [*found.split(), log.read_text().splitlines()[-1], str(log.relative_to(ROOT))]
+    return job.returncode == 0, f"| {' | '.join(cells)} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to pytest.")
+    parser.add_argument("--row", action="append", choices=ROWS, help="default: all")
+    arguments, pytest_arguments = parser.parse_known_args()
+    print("| torch | DeepSpeed | Result | Log |\n|---|---|---|---|", flush=True)
+    failures = 0
+    for name in arguments.row or ROWS:
+        passed, line = run(name, pytest_arguments)
+        print(line, flush=True)
+        failures += not passed
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(main())
