@@ -132,6 +132,11 @@ def check(ddp: DistributedDataParallel) -> None:
             "DDP's mixed_precision argument has taken the model's one communication hook. Drop "
             "it and use torch.autocast, or FSDP2 with a MixedPrecisionPolicy."
         )
+    if any(hasattr(parameter, "_in_backward_optimizers") for parameter in ddp._module_parameters):
+        raise RuntimeError(
+            "an optimizer that was applied in backward will take the model's one communication "
+            "hook. Step the optimizer after the backward pass."
+        )
     if ddp._delay_all_reduce_all_params:
         raise RuntimeError(
             "delay_all_reduce_named_params holds every parameter, so DDP calls no communication "

@@ -21,6 +21,7 @@ from torch.futures import Future
 from ecasq_comm.exchange import Reducer
 
 from ._common import tell
+from ._siblings import compare_terms
 
 Span = tuple[int, int]
 
@@ -108,7 +109,7 @@ def mean(
     if flat.is_sparse or (not any(names) and sum(sizes) == flat.numel()):
         return reducer.mean(flat, sizes, group=group, divisor=divisor)
     parts, futures = [], []
-    for indices, how in _calls(sizes, names):
+    for indices, how in _calls(reducer, sizes, names, group):
         parts.append([flat.narrow(0, *spans[index]) for index in indices])
         lengths = [sizes[index] for index in indices]
         part = torch.cat(parts[-1])
@@ -141,7 +142,7 @@ def reduce_scatter(
     own = out.split_with_sizes([length for _, length in shards[group.rank()]])
     sizes = [sum(length for _, length in spans) for spans in zip(*shards, strict=True)]
     started = []
-    for indices, how in _calls(sizes, names):
+    for indices, how in _calls(reducer, sizes, names, group):
         spans = [shard[index] for shard in shards for index in indices]
         part = torch.cat([flat.narrow(0, *span) for span in spans])
         packed = spans_of([length for _, length in spans])
@@ -155,17 +156,22 @@ def reduce_scatter(
 
 
 def _calls(
-    sizes: Sequence[int], names: Sequence[str | None]
+    reducer: Reducer,
+    sizes: Sequence[int],
+    names: Sequence[str | None],
+    group: dist.ProcessGroup | None,
 ) -> Iterator[tuple[list[int], dict[str, Any]]]:
     """The parameters of each call to the reducer, and its keywords."""
     if shards := [index for index, name in enumerate(names) if not name]:
         yield shards, {}
-    copies = [index for index, name in enumerate(names) if name]
+    copies = {index: name for index, name in enumerate(names) if name}
     if small := [index for index in copies if sizes[index] < _SMALLEST_CODED]:
         yield small, {"exact": True}
-    for index in copies:
-        if sizes[index] >= _SMALLEST_CODED:
-            yield [index], {"replicated": names[index]}
+    large = {index: name for index, name in copies.items() if sizes[index] >= _SMALLEST_CODED}
+    for index, name in large.items():
+        yield [index], {"replicated": name}
+    # Last, since the first call is where a group's ranks catch up with the one that loaded a state.
+    compare_terms(reducer, large.values(), group)
 
 
 def fill(views: Sequence[Tensor], values: Tensor) -> None:

@@ -4,6 +4,7 @@ Its `register_comm_hook` refuses the hybrid strategies, and does not tell a hook
 it is given. So each unit gets a hook of its own, in the place where that method would put it.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,14 +43,9 @@ def attach(model: nn.Module, modules: Sequence[Any], reducer: Reducer, steps: St
 
     paths = {module: path for path, module in model.named_modules()}
     weights = [_weights(module._handle.flat_param, paths[module]) for module in units]
-    replicas = _replicas(units[0])
-    names = iter(
-        _copies.find_copies(
-            [weight for each in weights for weight in each],
-            units[0].process_group.size() * (1 if replicas is None else replicas.size()),
-            getattr(units[0], "_device_mesh", None),
-        )
-    )
+    narrowest = min(units, key=_ranks)
+    every, mesh = [each for own in weights for each in own], vars(narrowest).get("_device_mesh")
+    names = iter(_copies.find_copies(every, _ranks(narrowest), mesh))
     watched = watch(model, _ADVICE)
     for module, own in zip(units, weights, strict=True):
         module._comm_hook = _Unit(module, [next(names) for _ in own], reducer, steps, watched)
@@ -65,6 +61,10 @@ def _weights(flat: Any, path: str) -> list[_copies.Weight]:
             flat._fqns, parameters, flat._param_extensions, strict=True
         )
     ]
+
+
+def _ranks(module: Any) -> int:
+    return math.prod(group.size() for group in (module.process_group, _replicas(module)) if group)
 
 
 def _replicas(module: Any) -> Any:

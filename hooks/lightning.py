@@ -40,6 +40,10 @@ class ECASQCallback(*_callback_classes()):  # type: ignore[misc]
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         attach(trainer.strategy.model, self._state)
 
+    def on_after_setup(self, fabric: Any, module: Any) -> None:
+        """Fabric takes callbacks too, and calls this in `fabric.setup`."""
+        attach(module, self._state)
+
     def stats(self) -> Stats:
         """What this rank has sent so far."""
         return self._state.stats()

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 
 import pytest
 import torch
@@ -21,7 +22,7 @@ from tests.hooks.parallel import (
     inputs,
     outcome,
 )
-from tests.hooks.workload import Meter, fully_shard, needs_fsdp2
+from tests.hooks.workload import Meter, fully_shard, needs_fsdp2, no_bypass
 from tests.ranks import device
 
 SMALL_BUCKETS = {"bucket_cap_mb": 0.1}
@@ -106,12 +107,17 @@ def train(wrap, options, part="", steps=STEPS):
     return result
 
 
+@no_bypass
+def strictly(*arguments):
+    return train(*arguments)
+
+
 @pytest.mark.parametrize(
     "wrap",
     [ddp, ddp_long_form, ddp_marked, ddp_unmarked, fsdp1, pytest.param(fsdp2, marks=needs_fsdp2)],
 )
 def test_copies_stay_equal_and_bytes_fall_and_the_loss_holds(ranks, wrap):
-    assert_copies_hold(ranks(4).run(train, wrap, None), ranks(4).run(train, wrap, {"bits": 4}))
+    assert_copies_hold(ranks(4).run(train, wrap, None), ranks(4).run(strictly, wrap, {"bits": 4}))
 
 
 @needs_fsdp2
@@ -134,6 +140,25 @@ def test_a_bare_subgroup_is_told_what_to_mark(ranks):
     bare, marked = ranks(4).run(bare_subgroup)[0]
     assert "tensor_model_parallel = True" in bare
     assert "drift" not in marked
+
+
+def unlike_siblings(seed, loaded_steps):
+    """Ranks 1 and 3 have another seed, or a checkpoint that the others lack."""
+    mesh = init_device_mesh(device().type, (2, 2), mesh_dim_names=("dp", "tp"))
+    odd = dist.get_rank() % 2
+    state = register(model := ddp(mesh), seed=seed * odd)
+    state.load_state_dict({**state.state_dict(), "steps": loaded_steps * odd})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model(inputs(0, 1)[0]).backward()
+    return "".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("seed", "loaded_steps", "words"), [(5, 0, "because seed is"), (0, 9, "the count of steps is")]
+)
+def test_siblings_that_would_round_differently_are_told(ranks, seed, loaded_steps, words):
+    assert words in "".join(ranks(4).run(unlike_siblings, seed, loaded_steps))
 
 
 def two_stages(marked):

@@ -376,6 +376,24 @@ def test_a_callback_starts_afresh_with_a_new_model(pool, tmp_path):
         assert torch.equal(first.weights, second.weights)
 
 
+def as_fabrics_callback():
+    from lightning.fabric import Fabric
+
+    from ecasq_comm.hooks.lightning import ECASQCallback
+
+    callback = ECASQCallback()
+    fabric = Fabric(accelerator="cpu", strategy="ddp", devices=2, callbacks=[callback])
+    with mock.patch.dict(os.environ, MASTER_PORT="0"):
+        fabric.launch()
+    fabric.backward(fabric.setup(gpt())(windows(1)[0]))
+    return callback.stats().bits_per_value
+
+
+@needs("lightning")
+def test_fabric_takes_the_callback_too(pool):
+    assert pool.run(as_fabrics_callback) == pytest.approx([4, 4], abs=0.1)
+
+
 @no_bypass
 def two_prepared_models(options):
     accelerator = new_accelerator()

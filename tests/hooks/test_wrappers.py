@@ -14,6 +14,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecision
 from torch.distributed.fsdp import ShardingStrategy as Strategy
 from torch.distributed.fsdp.wrap import ModuleWrapPolicy
+from torch.distributed.optim import _apply_optimizer_in_backward
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parallel.distributed import _MixedPrecision
 
@@ -205,6 +206,10 @@ def conflicts():
     built_in = DistributedDataParallel(layers())
     built_in._register_builtin_comm_hook(dist.BuiltinCommHookType.FP16_COMPRESS)
     refused(built_in, "FP16_COMPRESS")
+
+    eager = layers()
+    _apply_optimizer_in_backward(torch.optim.SGD, eager.parameters(), {"lr": 0.1})
+    refused(DistributedDataParallel(eager), "applied in backward")
 
     taken = replicate(layers())
     taken.register_comm_hook(None, fp16_compress_hook)
