@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.futures import Future
@@ -15,12 +16,15 @@ from ecasq_comm.exchange import Reducer
 from . import _copies
 from ._common import instances, refuse_weight_bits
 from ._steps import Steps
-from ._watch import Watch, watch
+from ._watch import Watch, before_next_check, watch
 
 _ADVICE = (
     "Call the wrapped model, not its .module, and register each DDP that you build. DDP leaves "
     "out parameters that were frozen, ignored, delayed or missing when it was built."
 )
+_COPY_ADVICE = "A DDP model that was copied or unpickled has no hook: register the copy."
+# The states that `register` has given no model, and whose hook has not been called.
+_IDLE: "weakref.WeakSet[Reducer]" = weakref.WeakSet()
 
 
 class _Model:
@@ -30,6 +34,11 @@ class _Model:
         self.names = names  # the copy name of each parameter, by its id
         self.watch = watch
         self.group: Callable[[], dist.ProcessGroup | None] = lambda: None  # None: the state's
+        self.ddp: Callable[[], DistributedDataParallel | None] = lambda: None
+
+    def leaves_out_joined_ranks(self) -> bool:
+        """Whether a `Join` asks for the mean of the ranks that still have inputs."""
+        return not getattr(self.ddp(), "_divide_by_initial_world_size", True)
 
 
 class HookedModels:
@@ -74,7 +83,10 @@ class HookedModels:
         # `bucket.gradients()` misreports channels_last and complex parameters, which count twice.
         spans = _copies.spans_of([p.numel() * (1 + p.is_complex()) for p in parameters])
         names = [model.names.get(id(parameter)) for parameter in parameters]
+        share = _active_share(state, flat, model) if model.leaves_out_joined_ranks() else None
         future = _copies.mean(state, flat, spans, names, model.group())
+        if share is not None:
+            future = future.then(lambda mean: mean.wait().div_(share.wait()[0]))
         if last:
             self.steps.finish(state, model)
         return future
@@ -87,8 +99,9 @@ class HookedModels:
     def _discover(self, state: Reducer, parameters: Sequence[Tensor]) -> _Model:
         """After `register_comm_hook(state, ecasq_hook)`: a bucket does not name its model."""
         refuse_weight_bits(state.config, "DDP")
+        in_use(state)
         for ddp in instances(DistributedDataParallel):
-            if ddp not in self and any(s is state for _, s in vars(ddp).get("_comm_hooks", ())):
+            if ddp not in self and _lists(ddp, [state]):
                 if state.group is None and ddp.process_group.size() < dist.get_world_size():
                     warnings.warn(
                         "ecasq: the model has a subgroup, but the state reduces over all ranks. "
@@ -119,10 +132,40 @@ class HookedModels:
         ids = [id(weight.parameter) for weight in weights]
         watched = ddp.module if root is None else root
         model = _Model(dict(zip(ids, copies, strict=True)), watch(watched, _ADVICE))
+        model.ddp = weakref.ref(ddp)
         vars(ddp)["_ecasq_stowaway"] = _Stowaway(ddp.module)
         self._models[ddp] = model
         self.steps.join(model)
         return model
+
+
+def _active_share(state: Reducer, flat: Tensor, model: _Model) -> Future[Tensor]:
+    """The share of the ranks that have not joined. DDP counts them too, but tells no hook."""
+    in_backward = torch._C._current_graph_task_id() != -1  # a joined rank runs none
+    vote = torch.full([1], float(in_backward), device=flat.device)
+    return state.mean(vote, group=model.group(), exact=True)
+
+
+def expect_buckets(state: Reducer) -> None:
+    """`register_comm_hook` does not tell a state of its model, and the hook may never be called."""
+    _IDLE.add(state)
+    before_next_check(_watch_models_of_idle_states)
+
+
+def in_use(state: Reducer) -> None:
+    _IDLE.discard(state)
+
+
+def _watch_models_of_idle_states() -> None:
+    states = list(_IDLE)
+    for ddp in instances(DistributedDataParallel) if states else ():
+        if _lists(ddp, states) and "_ecasq_stowaway" not in vars(ddp):
+            watch(ddp.module, f"{_ADVICE} {_COPY_ADVICE}")
+
+
+def _lists(ddp: DistributedDataParallel, states: Sequence[Reducer]) -> bool:
+    """Whether one of `states` was given to `ddp`, or to the model that `ddp` is a copy of."""
+    return any(given is state for _, given in vars(ddp).get("_comm_hooks", ()) for state in states)
 
 
 def check(ddp: DistributedDataParallel) -> None:
@@ -169,5 +212,5 @@ class _Stowaway:
 
 def _watch_copy(module: nn.Module) -> _Stowaway:
     """Pickled models name this function, so it must stay where it is."""
-    watch(module, "A DDP model that was copied or unpickled has no hook: register the copy.")
+    watch(module, _COPY_ADVICE)
     return _Stowaway(module)

@@ -65,7 +65,8 @@ def find_copies(weights: Sequence[Weight], ranks: int, mesh: Any) -> list[str | 
             tell(
                 f"this model's process group has {ranks} of {world} ranks. If other groups hold "
                 "copies of its weights, as under tensor parallelism, those will drift apart "
-                "unless you set tensor_model_parallel = True on each shard"
+                "unless you set tensor_model_parallel = True on each shard (and give FSDP1 "
+                "use_orig_params=True)"
             )
         return tied
     return [

@@ -49,6 +49,7 @@ def attach(model: nn.Module, modules: Sequence[Any], reducer: Reducer, steps: St
     watched = watch(model, _ADVICE)
     for module, own in zip(units, weights, strict=True):
         module._comm_hook = _Unit(module, [next(names) for _ in own], reducer, steps, watched)
+        module._handle.ecasq_model = model  # as in fsdp.attach
     announce(reducer.config, "FSDP1")
 
 

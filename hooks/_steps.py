@@ -16,6 +16,7 @@ class Steps:
 
     def __init__(self) -> None:
         self._models: WeakSet[object] = WeakSet()
+        self._trained: WeakSet[object] = WeakSet()
         self._seen: set[tuple[int, Hashable]] = set()
         self._done: set[int] = set()
 
@@ -31,6 +32,7 @@ class Steps:
         if id(model) in self._done or (bucket is not None and (id(model), bucket) in self._seen):
             self._end(reducer)
         self.join(model)
+        self._trained.add(model)
         self._seen |= {(id(model), None), (id(model), bucket)}
 
     def finish(self, reducer: Reducer, model: object) -> None:
@@ -53,6 +55,10 @@ class Steps:
             self.finish(reducer, model)
 
         setattr(owner, method, stock_and_finish)
+
+    def retire(self) -> None:
+        """Stop waiting for the models that have been trained, until they come again."""
+        self._models -= self._trained
 
     def clear(self) -> None:
         """Forget the step under way."""

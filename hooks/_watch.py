@@ -9,7 +9,7 @@ Parameters are known by `id`: `Module.to` cannot swap a tensor that has a weak r
 
 import functools
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,6 +22,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 # Optimizer steps that one reduction may serve: optimizers nest, and some loops step twice.
 _PATIENCE = 3
 _MODELS: "WeakKeyDictionary[nn.Module, Watch]" = WeakKeyDictionary()
+_PENDING: set[Callable[[], None]] = set()
 
 
 class Watch:
@@ -61,6 +62,16 @@ def watch(model: nn.Module, advice: str) -> Watch:
     return each
 
 
+def is_watched(model: nn.Module) -> bool:
+    return model in _MODELS
+
+
+def before_next_check(find_models: Callable[[], None]) -> None:
+    """Call `find_models` once, at the next step of any optimizer."""
+    _listen()
+    _PENDING.add(find_models)
+
+
 @functools.cache
 def _listen() -> None:
     register_optimizer_step_post_hook(_after_step)
@@ -69,6 +80,8 @@ def _listen() -> None:
 def _after_step(optimizer: Optimizer, *_: Any) -> None:
     if torch.compiler.is_compiling() or not dist.is_initialized() or dist.get_world_size() == 1:
         return
+    while _PENDING:
+        _PENDING.pop()()
     groups = optimizer.param_groups
     used = {id(p): p for group in groups for p in group["params"] if p.grad is not None}
     for model, each in _MODELS.items():

@@ -19,13 +19,15 @@ def as_module(model: object) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"expected a torch.nn.Module, not a {type(model).__name__}; "
-            "several models can go into one ModuleList"
+            "several models can go into one ModuleList, and trainers have adapters of their own in "
+            "ecasq_comm.hooks.transformers, .accelerate and .lightning"
         )
     return model
 
 
 def attach(model: nn.Module, state: Reducer, hooked: _buckets.HookedModels) -> bool:
     """Send through `state` whatever does not go through it yet. False if nothing is wrapped."""
+    _buckets.in_use(state)
     engines = _of_class(model, "deepspeed", "DeepSpeedEngine")
     sharded = fsdp.sharded_modules(model)
     flat = _of_class(model, "torch.distributed.fsdp", "FullyShardedDataParallel")

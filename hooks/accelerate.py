@@ -1,12 +1,14 @@
 """Gradient compression for Hugging Face Accelerate, over DDP, FSDP or DeepSpeed."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from torch import nn
 
 from ._common import ConfigSource
 from ._trainers import attach, load_state, new_state, save_state
+from ._watch import before_next_check, is_watched, watch
 from .ddp import ECASQState
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ def register(
     """
     state = new_state(config, options)
     attach(model, state)
+    before_next_check(partial(_watch_the_others, ref(accelerator)))
     index = _counts.get(accelerator, 0)
     _counts[accelerator] = index + 1
 
@@ -44,3 +47,11 @@ def register(
     accelerator.register_save_state_pre_hook(save)
     accelerator.register_load_state_pre_hook(load)
     return state
+
+
+def _watch_the_others(accelerator: "ref[Accelerator]") -> None:
+    """A user who registers one of several prepared models may think that it covers them all."""
+    for model in getattr(accelerator(), "__dict__", {}).get("_models", ()):
+        is_deepspeed = hasattr(model, "zero_optimization_stage")  # whose check goes by steps
+        if not (is_deepspeed or is_watched(model)):
+            watch(model, "Register each model that accelerator.prepare returned.")

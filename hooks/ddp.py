@@ -19,9 +19,8 @@ from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer
 
 from . import _wrappers
-from ._buckets import HookedModels
+from ._buckets import HookedModels, expect_buckets
 from ._common import ConfigSource, resolve
-from ._steps import Steps
 
 
 class ECASQState(Reducer):
@@ -32,6 +31,11 @@ class ECASQState(Reducer):
 
     def __init__(self, process_group: dist.ProcessGroup | None = None, **options: Any) -> None:
         super().__init__(Config.from_options(options), process_group)
+        expect_buckets(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        expect_buckets(self)
 
     @classmethod
     def from_config(
@@ -80,7 +84,7 @@ class ECASQState(Reducer):
         if self._layers is not None and not layers <= self._layers:
             if self._stepped:
                 self.load_state_dict(Reducer(self.config).state_dict())
-            self._models.steps = Steps()
+            self._models.steps.retire()
         self._layers = layers
         return _wrappers.attach(model, self, self._models)
 

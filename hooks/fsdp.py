@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ecasq_comm.exchange import Reducer
 
 from . import _copies
-from ._common import ConfigSource, announce, require_members, resolve
+from ._common import ConfigSource, announce, refuse_weight_bits, require_members, resolve
 from ._steps import Steps
 from ._watch import Watch, watch
 from .weights import attach_fsdp2
@@ -22,8 +22,8 @@ __all__ = ["register"]
 _FINAL_CALLBACK = "_root_post_backward_final_callback"
 _STATE_MEMBERS = f"_is_root _state_ctx {_FINAL_CALLBACK}"
 _GROUP_MEMBERS = (
-    "_reduce_scatter_comm _all_reduce_hook all_reduce_grads fsdp_params gradient_divide_factor "
-    "lazy_init mesh_info post_backward"
+    "_reduce_scatter_comm _all_reduce_hook _partial_reduce_output all_reduce_grads fsdp_params "
+    "gradient_divide_factor lazy_init mesh_info post_backward"
 )
 _PARAMETER_MEMBERS = "padded_sharded_param_size sharded_param unsharded_accumulated_grad"
 _ADVICE = (
@@ -55,8 +55,8 @@ def attach(model: nn.Module, reducer: Reducer, steps: Steps | None = None) -> No
         raise ValueError("the model has no FSDP2 module: call fully_shard before register")
     if not hasattr(modules[0], "set_custom_reduce_scatter"):
         raise RuntimeError(
-            f"FSDP2 of torch {torch.__version__} takes no custom reduce-scatter: upgrade torch, "
-            "or use FSDP1 or DDP"
+            f"FSDP2 of torch {torch.__version__} takes no custom reduce-scatter: upgrade to torch "
+            "2.9, or use FSDP1 or DDP"
         )
     new = []
     # Modules that were sharded as a list share one state.
@@ -69,12 +69,15 @@ def attach(model: nn.Module, reducer: Reducer, steps: Steps | None = None) -> No
     if not new:
         return
 
+    if all(group.mesh_info.shard_mesh_dim is None for _, group in new):
+        refuse_weight_bits(reducer.config, "replicate")
     if reducer.config.weight_bits is not None:
         attach_fsdp2(model, reducer)
     steps, watched = steps or Steps(), watch(model, _ADVICE)
     paths = {id(parameter): path for path, parameter in model.named_parameters()}
     for state, group in new:
         _GroupReduction(state, group, _copy_names(group, paths), reducer, steps, watched)
+        group.ecasq_model = model  # it may be a ModuleList that nobody else keeps for the watch
     announce(reducer.config, "FSDP2", weights=True)
 
 
@@ -123,7 +126,7 @@ class _GroupReduction:
         self._names = dict(zip(group.fsdp_params, names, strict=True))
         self._replicas = getattr(group.mesh_info, "replicate_process_group", None)
         self._sent: list[Any] = []  # the parameters of the reduction under way
-        self._held: Tensor | None = None
+        self._held: Tensor | None = None  # the sum that awaits an all-reduce, during a reduction
         self._stock_post_backward, self._stock_lazy_init = group.post_backward, group.lazy_init
         group.post_backward, group.lazy_init = self._post_backward, self._lazy_init
         group._reduce_scatter_comm = self
@@ -187,13 +190,18 @@ class _GroupReduction:
 
         group.mesh_info, group._all_reduce_hook = copy.copy(mesh), hook
         group.mesh_info.replicate_process_group = None
+        # Between reductions the sum lies where FSDP keeps its own, so that a reset drops it.
+        self._held = group._partial_reduce_output
         try:
             self._stock_post_backward(*args)
         finally:
             group.mesh_info, group._all_reduce_hook = mesh, their_hook
+            group._partial_reduce_output, self._held = self._held, None
 
     def _all_reduce(self, shard: Tensor, replicas: dist.ProcessGroup, their_hook: Any) -> None:
-        if shard.is_cuda:  # FSDP keeps it alive for this stream only in its own all-reduce
+        # FSDP allocated it on the reduce-scatter's stream, and calls us on the all-reduce's. Only
+        # its own all-reduce holds on to it, so the next reduce-scatter could get this memory.
+        if shard.is_cuda:
             shard.record_stream(torch.cuda.current_stream(shard.device))
         if self._held is not None:
             shard += self._held

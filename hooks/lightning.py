@@ -1,6 +1,8 @@
 """Gradient compression for Lightning, over DDP, FSDP or DeepSpeed."""
 
 import contextlib
+import functools
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -41,7 +43,7 @@ class ECASQCallback(*_callback_classes()):  # type: ignore[misc]
         attach(trainer.strategy.model, self._state)
 
     def on_after_setup(self, fabric: Any, module: Any) -> None:
-        """Fabric takes callbacks too, and calls this in `fabric.setup`."""
+        """Fabric takes callbacks too, and calls this for each model that it sets up."""
         attach(module, self._state)
 
     def stats(self) -> Stats:
@@ -53,3 +55,22 @@ class ECASQCallback(*_callback_classes()):  # type: ignore[misc]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state.load_state_dict(state_dict)
+
+
+def _follow_setup_module(fabric_class: Any) -> None:
+    """`fabric.setup_module`, unlike `fabric.setup`, calls no callback. Have it call ours."""
+    stock = fabric_class.setup_module
+
+    @functools.wraps(stock)
+    def setup_module(fabric: Any, *args: Any, **kwargs: Any) -> Any:
+        module = stock(fabric, *args, **kwargs)
+        for callback in fabric._callbacks:
+            if isinstance(callback, ECASQCallback):
+                callback.on_after_setup(fabric, module)
+        return module
+
+    fabric_class.setup_module = setup_module
+
+
+for _package in sys.modules.keys() & {"lightning.fabric", "lightning_fabric"}:
+    _follow_setup_module(sys.modules[_package].Fabric)

@@ -37,7 +37,7 @@ def unsupported(what: str) -> RuntimeError:
     """The error for `what`, with the versions in play."""
     return RuntimeError(
         f"ecasq does not support {what}. {_versions()} To train uncompressed, remove the "
-        '"ecasq" entry.'
+        '"ecasq" entry, or the call of register.'
     )
 
 

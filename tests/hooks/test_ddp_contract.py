@@ -96,6 +96,7 @@ class Case:
     wrap: Callable = lambda ddp: ddp
     micro_batches: int = 1
     steps: Callable | None = None  # of each rank, under Join
+    join: dict = field(default_factory=dict)
 
 
 def unused_by_rank():
@@ -120,6 +121,9 @@ CASES = {
     "checkpointing": Case(lambda: checkpointed(False)),
     "reentrant checkpointing": Case(lambda: checkpointed(True), {"static_graph": True}),
     "join": Case(steps=lambda rank: 2 + rank),
+    "join by active ranks": Case(
+        steps=lambda rank: 2 + rank, join={"divide_by_initial_world_size": False}
+    ),
     "join with no input": Case(steps=lambda rank: 3 * (rank == 1)),
     "join with unused": Case(unused_by_rank, FIND_UNUSED, steps=lambda rank: 4 - rank),
     "join with no_sync": Case(micro_batches=2, steps=lambda rank: 2 + rank),
@@ -136,7 +140,7 @@ def backward(model, x, step):
 
 def gradients_by_step(ddp, case, run=backward):
     model, history = case.wrap(ddp), []
-    with ddp.join() if case.steps else contextlib.nullcontext():
+    with ddp.join(**case.join) if case.steps else contextlib.nullcontext():
         for step in range(case.steps(dist.get_rank()) if case.steps else STEPS):
             ddp.zero_grad()
             for left in reversed(range(case.micro_batches)):

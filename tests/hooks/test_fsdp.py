@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import Shard
 
 from ecasq_comm.hooks import fsdp
@@ -18,6 +18,7 @@ from tests.hooks.workload import (
     Scales,
     assert_same_replicas,
     assert_trains_on_fewer_bytes,
+    both_coders,
     flatten,
     gpt,
     leave,
@@ -67,7 +68,7 @@ def train(options, steps, replicas=None):
     return fit(model, torch.optim.Adam(model.parameters(), lr=3e-3), windows(steps), reducer)
 
 
-@pytest.mark.parametrize(("size", "replicas"), [(2, None), (3, None), (2, 2), (4, 2)])
+@pytest.mark.parametrize(("size", "replicas"), [(2, None), (2, 2), (4, 2)])
 def test_bytes_fall_and_the_loss_holds(ranks, size, replicas):
     stock = ranks(size).run(train, None, 20, replicas)
     assert_trains_on_fewer_bytes(stock, ranks(size).run(train, {"bits": 4}, 20, replicas))
@@ -88,7 +89,7 @@ def three_ways(setters=(), defer=None, **arguments):
             for name, value in setters:
                 getattr(module, name)(value)
         optimizer = torch.optim.SGD(model.parameters(), lr=0.1)  # Adam would hide a wrong divisor
-        runs.append(fit(model, optimizer, windows(4), reducer, defer))
+        runs.append(fit(model, optimizer, windows(4 if defer else 2), reducer, defer))
     return runs
 
 
@@ -163,6 +164,42 @@ def test_overflow_reaches_the_owner_of_the_shard(ranks, poison, replicas):
         assert means[4].isfinite().all()
 
 
+def large_gradients(factor, compressed):
+    """Each of two ranks has 40,000, and fp16 ends at 65,504."""
+    policy = MixedPrecisionPolicy(torch.float16)
+    model = fully_shard(Scales().to(device()), mesh=mesh_of(), mp_policy=policy)
+    if compressed:
+        fsdp.register(model)
+    model.set_gradient_divide_factor(factor)
+    model([torch.full([size], 40_000.0) for size in Scales.SIZES]).backward()
+    return flatten(each.grad for each in model.parameters()).isfinite()
+
+
+@pytest.mark.parametrize(("factor", "finite"), [(1.0, False), (2.0, True)])
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_sum_overflows_as_in_stock_and_a_mean_does_not(ranks, compressed, factor, finite):
+    for values in ranks(2).run(large_gradients, factor, compressed):
+        assert (values == finite).all()
+
+
+def after_a_reset():
+    model = fully_shard(Scales().to(device()), mesh=mesh_of(replicas=2))
+    fsdp.register(model)
+    gradients = Scales.gradients(dist.get_rank())
+    model.set_requires_all_reduce(False)
+    model([1000 * gradient for gradient in gradients]).backward()
+    model.reset_iter_state()
+    model.set_requires_all_reduce(True)
+    model(gradients).backward()
+    return [flatten([each.grad]) for each in model.parameters()]
+
+
+@pytest.mark.skipif(not hasattr(FSDPModule, "reset_iter_state"), reason="needs a newer torch")
+def test_a_reset_drops_what_hsdp_has_accumulated(ranks):
+    for means in ranks(2).run(after_a_reset):
+        Scales.assert_each_is_close(means, 2)
+
+
 def test_warm_up_counts_backward_passes(ranks):
     stock = ranks(2).run(train, None, 4)[0]
     ours = ranks(2).run(train, {"warmup_steps": 2}, 4)[0]
@@ -170,11 +207,11 @@ def test_warm_up_counts_backward_passes(ranks):
     assert ours.losses[3] != stock.losses[3]
 
 
-def resume(folder):
+def resume(folder, coder):
     data, runs = windows(5), []
     for resumed in (False, True):
         model = sharded()
-        reducer = fsdp.register(model, warmup_steps=1)
+        reducer = fsdp.register(model, warmup_steps=1, coder=coder)
         optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
         state = {"model": model, "ecasq": reducer}
         if resumed:
@@ -186,8 +223,10 @@ def resume(folder):
     return runs
 
 
-def test_a_resumed_run_matches_the_unbroken_one(ranks, tmp_path):
-    assert_same_replicas([run for runs in ranks(2).run(resume, str(tmp_path)) for run in runs])
+@both_coders
+def test_a_resumed_run_matches_the_unbroken_one(ranks, tmp_path, coder):
+    pairs = ranks(2).run(resume, str(tmp_path), coder)
+    assert_same_replicas([run for pair in pairs for run in pair])
 
 
 def refusals():

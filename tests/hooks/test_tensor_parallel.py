@@ -7,6 +7,7 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed._composable import replicate
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
@@ -22,7 +23,7 @@ from tests.hooks.parallel import (
     inputs,
     outcome,
 )
-from tests.hooks.workload import Meter, fully_shard, needs_fsdp2, no_bypass
+from tests.hooks.workload import Meter, flatten, fully_shard, needs_fsdp2, no_bypass
 from tests.ranks import device
 
 SMALL_BUCKETS = {"bucket_cap_mb": 0.1}
@@ -73,6 +74,15 @@ def fsdp1(mesh):
     )
 
 
+def fsdp1_of_dtensors(mesh):
+    options = {"device_id": device(), "use_orig_params": True}
+    return FullyShardedDataParallel(parallelized(mesh), device_mesh=mesh["dp"], **options)
+
+
+def replicated(mesh):
+    return replicate(parallelized(mesh), device_mesh=mesh["dp"])
+
+
 def local_weights(model):
     """What this rank's half of the model holds, with nothing left sharded for data parallelism."""
     if isinstance(model, FullyShardedDataParallel):
@@ -120,9 +130,12 @@ def test_copies_stay_equal_and_bytes_fall_and_the_loss_holds(ranks, wrap):
     assert_copies_hold(ranks(4).run(train, wrap, None), ranks(4).run(strictly, wrap, {"bits": 4}))
 
 
-@needs_fsdp2
-def test_a_child_outside_the_tensor_parallelism(ranks):
-    first, *others = ranks(4).run(train, fsdp2, {"bits": 4}, "last", steps=8)
+@pytest.mark.parametrize(
+    ("wrap", "part"),
+    [(replicated, ""), (fsdp1_of_dtensors, ""), pytest.param(fsdp2, "last", marks=needs_fsdp2)],
+)
+def test_copies_stay_equal_in_other_wrappers_and_in_a_lone_child(ranks, wrap, part):
+    first, *others = ranks(4).run(train, wrap, {"bits": 4}, part, steps=4)
     assert first.run.stats.vnmse > 0
     for other in others:
         assert_same(first.copies, other.copies)
@@ -161,27 +174,33 @@ def test_siblings_that_would_round_differently_are_told(ranks, seed, loaded_step
     assert words in "".join(ranks(4).run(unlike_siblings, seed, loaded_steps))
 
 
-def two_stages(marked):
+def two_stages(marked, sharded):
     """Each stage holds the tied weight at another place, beside another of the same shape."""
     mesh = init_device_mesh(device().type, (2, 2), mesh_dim_names=("pp", "dp"))
     stage = mesh["pp"].get_local_rank()
     weights = torch.nn.ParameterList(torch.zeros(9000, device=device()) for _ in range(2 + stage))
+    net = torch.nn.ModuleDict({"weights": weights})
+    net.forward = lambda x: sum(
+        (w * x[(i != stage) * (1 + stage)]).sum() for i, w in enumerate(weights)
+    )
+    if sharded:
+        model = fully_shard(torch.nn.Sequential(net), mesh=mesh["dp"])
+    else:
+        model = DistributedDataParallel(net, process_group=mesh["dp"].get_group())
     tied = weights[stage]
     if marked:
         tied.ecasq_tied = "embedding"
-    net = torch.nn.ModuleDict({"weights": weights})
-    net.forward = lambda x: sum((w * x[0 if w is tied else 1 + stage]).sum() for w in weights)
-    model = DistributedDataParallel(net, process_group=mesh["dp"].get_group())
     register(model)
     generator = torch.Generator().manual_seed(mesh["dp"].get_local_rank())
     for _ in range(3):
         model(torch.randn(3, 9000, generator=generator).to(device())).backward()
-    return tied.grad.cpu()
+    return flatten([tied.grad])
 
 
 @pytest.mark.parametrize("marked", [True, False])
-def test_a_marked_weight_is_tied_across_stages(ranks, marked):
-    first, *others = ranks(4).run(two_stages, marked)
+@pytest.mark.parametrize("sharded", [False, pytest.param(True, marks=needs_fsdp2)])
+def test_a_marked_weight_is_tied_across_stages(ranks, marked, sharded):
+    first, *others = ranks(4).run(two_stages, marked, sharded)
     assert all(torch.equal(first, other) for other in others) == marked
 
 

@@ -38,11 +38,24 @@ def deep_copied():
 
 
 def unpickled_long_form():
-    ddp = DistributedDataParallel(layers())
-    ddp.register_comm_hook(ECASQState(), ecasq_hook)
-    fit(ddp, steps=1)
+    fit(ddp := long_form(), steps=1)
     torch.save(ddp, file := io.BytesIO())
     fit(torch.load(io.BytesIO(file.getvalue()), weights_only=False))
+
+
+def long_form():
+    ddp = DistributedDataParallel(layers())
+    ddp.register_comm_hook(ECASQState(), ecasq_hook)
+    return ddp
+
+
+def long_form_copied_before_a_step():
+    fit(copy.deepcopy(long_form()))
+
+
+def long_form_never_called():
+    ddp = long_form()
+    fit(ddp, call=ddp.module)
 
 
 def wrapped_again():
@@ -109,6 +122,12 @@ def reduce_scatter_replaced():
     fit(model)
 
 
+def registered_in_a_passing_list():
+    model = layers()
+    register(nn.ModuleList([fully_shard(model[0])]))
+    fit(model)
+
+
 def group_forgotten():
     own = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
     ddp = DistributedDataParallel(layers(), process_group=own)
@@ -128,6 +147,8 @@ def warnings_of(scenario):
     [
         (deep_copied, "register the copy"),
         (unpickled_long_form, "register the copy"),
+        (long_form_copied_before_a_step, "register the copy"),
+        (long_form_never_called, "not its .module"),
         (wrapped_again, "6 of an optimizer's 6 parameters ('0.weight', '0.bias', '1.weight', ...)"),
         (inner_module_called, "not its .module"),
         (thawed_later, "2 of an optimizer's 6 parameters ('1.weight', '1.bias')"),
@@ -137,6 +158,7 @@ def warnings_of(scenario):
         (ignored_by_fsdp1, "2 of an optimizer's 3"),
         (group_forgotten, "the model has a subgroup"),
         pytest.param(one_child_of_fsdp2, "Register the root module", marks=needs_fsdp2),
+        pytest.param(registered_in_a_passing_list, "4 of an optimizer's 6", marks=needs_fsdp2),
         pytest.param(sharded_later, "4 of an optimizer's 6", marks=needs_fsdp2),
         pytest.param(reduce_scatter_replaced, "('2.weight', '2.bias')", marks=needs_fsdp2),
     ],
@@ -176,6 +198,12 @@ def an_unrelated_model():
     fit(ddp)
 
 
+def long_form_beside_a_stock_run():
+    ddp = long_form()
+    fit(DistributedDataParallel(layers()))
+    fit(ddp)
+
+
 def built_on_meta():
     model = layers().to("meta")
     for module in (*model, model):
@@ -194,6 +222,7 @@ def built_on_meta():
         several_optimizers,
         a_model_sits_out,
         an_unrelated_model,
+        long_form_beside_a_stock_run,
         pytest.param(built_on_meta, marks=needs_fsdp2),
     ],
 )

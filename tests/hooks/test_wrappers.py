@@ -27,6 +27,7 @@ from tests.hooks.workload import (
     flatten,
     fully_shard,
     gpt,
+    import_deepspeed,
     needs_fsdp2,
     no_bypass,
     windows,
@@ -65,6 +66,8 @@ def replicated_by_fsdp2(model):
 def whole(model):
     if isinstance(model, FullyShardedDataParallel):
         return FullyShardedDataParallel.summon_full_params(model)
+    if partitioned := [each for each in model.parameters() if hasattr(each, "ds_id")]:
+        return import_deepspeed().zero.GatheredParameters(partitioned)
     return contextlib.nullcontext()
 
 
@@ -187,6 +190,28 @@ def test_the_warm_up_ends_on_time(ranks, build, wrapper, late, layers_sent):
         assert values == layers_sent * 96 * 97
 
 
+def from_a_file(path):
+    model = DistributedDataParallel(layers())
+    state = register(model, path)
+    model(torch.randn(4, 96, device=device())).square().sum().backward()
+    return state.config.exchange, state.config.backend, round(state.stats().bits_per_value)
+
+
+def test_the_words_of_a_config_file_may_have_any_letter_case(ranks, tmp_path):
+    (path := tmp_path / "options.yaml").write_text("exchange: Two_Hop\nbackend: CPU\n")
+    assert ranks(2).run(from_a_file, path) == [("two_hop", "cpu", 4)] * 2
+
+
+def weights_that_are_never_gathered():
+    with pytest.raises(ValueError, match="'weight_bits' would have no effect"):
+        register(replicated_by_fsdp2(layers()), weight_bits=4)
+
+
+@needs_fsdp2
+def test_weight_bits_needs_sharded_weights(ranks):
+    ranks(2).run(weights_that_are_never_gathered)
+
+
 def conflicts():
     def refused(model, words, **options):
         with pytest.raises((RuntimeError, ValueError, TypeError), match=words):
@@ -222,6 +247,7 @@ def conflicts():
         register(model)
         refused(model, "already compressed")
     refused([free], "not a list")
+    refused(type("Trainer", (), {})(), "not a Trainer.*ecasq_comm.hooks.transformers")
 
     model = DistributedDataParallel(layers())
     model.register_comm_hook(ECASQState(weight_bits=4), ecasq_hook)
