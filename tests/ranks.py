@@ -2,6 +2,7 @@
 
 import contextlib
 import faulthandler
+import functools
 import multiprocessing
 import os
 import pickle
@@ -12,13 +13,17 @@ import tempfile
 import time
 import traceback
 from datetime import timedelta
+from importlib.util import find_spec
+from multiprocessing import forkserver
 from multiprocessing.connection import wait
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 
 # Ranks are forked from a server that has imported these once, so that a pool starts in a moment.
-_PRELOADED = ["torch", "torch._dynamo", "pytest"]
+_PRELOADED = ["torch", "torch._dynamo", "pytest", "ecasq_comm.hooks"]
+_PRELOADED += [f"torch.distributed.{name}" for name in ("checkpoint", "fsdp", "optim")]
 # tcpi_notsent_bytes, tcpi_bytes_sent and tcpi_bytes_retrans of Linux's struct tcp_info.
 _TCP_INFO = struct.Struct("=144xI52xQQ")
 
@@ -31,11 +36,13 @@ class Pool:
     """`size` processes that share a default process group, started on first use.
 
     After a failure the ranks are replaced, since their group is in an unknown state. `timeout` is
-    the group's. With `env`, or on NCCL, ranks are fresh interpreters.
+    the group's. With `env`, or on NCCL, ranks are fresh interpreters. Else the slow imports that
+    `preload` names are done once for all pools that name the same.
     """
 
-    def __init__(self, size, *, backend="gloo", timeout=60.0, env=None):
+    def __init__(self, size, *, backend="gloo", timeout=60.0, env=None, preload=()):
         self.size = size
+        self._preload = tuple(preload)
         self._setup = (size, backend, timeout)
         self._env = env or {}
         self._fresh = bool(env) or backend != "gloo"
@@ -72,10 +79,13 @@ class Pool:
         self.close()
 
     def _start(self):
-        multiprocessing.set_forkserver_preload(_PRELOADED)
+        connect = _fork_server(self._preload).connect_to_new_process
         context = multiprocessing.get_context("spawn" if self._fresh else "forkserver")
         self._folder = tempfile.mkdtemp(prefix="ranks")
-        with _environment(self._env):
+        with (
+            _environment(self._env),
+            mock.patch.object(forkserver, "connect_to_new_process", connect),
+        ):
             for rank in range(self.size):
                 ours, theirs = context.Pipe()
                 arguments = (theirs, rank, *self._setup, f"{self._folder}/store")
@@ -127,6 +137,15 @@ def bytes_by_socket():
                 queued, sent, resent = _TCP_INFO.unpack(info)
                 counts[name] = queued + sent - resent
     return counts
+
+
+@functools.cache
+def _fork_server(preload):
+    """multiprocessing has one server, whose imports would reach every test. These are ours."""
+    server = forkserver.ForkServer()
+    installed = [name for name in preload if find_spec(name.partition(".")[0])]
+    server.set_forkserver_preload([*_PRELOADED, *installed])
+    return server
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Starts jobs as users do, under a time limit."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -10,8 +11,10 @@ TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", "
 
 
 def deepspeed_launcher():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    # Below the ephemeral ports, one of which gloo might take before DeepSpeed listens.
+    for port in range(20_000 + os.getpid() % 10_000, 32_768):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            break
     where = ["--master_addr", "127.0.0.1", "--master_port", str(port)]
     return ["-m", "deepspeed.launcher.runner", "--num_accelerators", "2", *where]
 

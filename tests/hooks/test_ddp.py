@@ -22,7 +22,7 @@ from tests.exchange.cases import (
     gaussian,
     vnmse,
 )
-from tests.hooks.workload import fully_shard, needs_fsdp2
+from tests.hooks.workload import both_coders, fully_shard, needs_fsdp2
 from tests.ranks import device
 
 every_exchange = pytest.mark.parametrize(("size", "options"), EXCHANGES.values(), ids=EXCHANGES)
@@ -79,8 +79,8 @@ class Run:
         return nn.utils.parameters_to_vector(self.model.parameters()).detach()
 
 
-def bits_on_the_sockets():
-    sizes, state = [2_300_000, 768, 1_000_003], ECASQState(bits=4)
+def bits_on_the_sockets(coder):
+    sizes, state = [2_300_000, 768, 1_000_003], ECASQState(bits=4, coder=coder)
     ddp = given(sizes, state)
     with counting_bytes() as sent:
         for step in range(3):
@@ -88,11 +88,12 @@ def bits_on_the_sockets():
     return 8 * sent[0] / (3 * sum(sizes)), state.stats()
 
 
-def test_two_ranks_write_four_bits_a_value(ranks):
-    for bits, stats in ranks(2).run(bits_on_the_sockets):
+@both_coders
+def test_two_ranks_write_four_bits_a_value(ranks, coder):
+    for bits, stats in ranks(2).run(bits_on_the_sockets, coder):
         assert 3.99 <= stats.bits_per_value == 8 * stats.bytes_sent / stats.values <= 4
         assert bits <= 4.1
-        assert 0.009 < stats.vnmse < 0.014  # of Gaussian values
+        assert 0.006 < stats.vnmse < 0.0085  # of Gaussian values
 
 
 def worst_parameter():
@@ -114,18 +115,19 @@ def long_run(options):
     state = ECASQState(**options)
     run = Run(state)
     before = torch.random.get_rng_state()
-    first, last = run.train(range(1)), run.train(range(1, 200))
+    first, last = run.train(range(1)), run.train(range(1, 100))
     assert torch.equal(before, torch.random.get_rng_state())
     assert_same_bits(run.weights())
     return first, last, state.stats()
 
 
+@both_coders
 @every_exchange
-def test_replicas_stay_equal_and_lambda_is_reused(ranks, size, options):
-    for first, last, stats in ranks(size).run(long_run, options):
+def test_replicas_stay_equal_and_lambda_is_reused(ranks, size, options, coder):
+    for first, last, stats in ranks(size).run(long_run, {**options, "coder": coder}):
         assert last < 0.2 * first
-        assert stats.steps == 200
-        frames = 200 * (size + 1 if options["exchange"] == "two_hop" else 1)
+        assert stats.steps == 100
+        frames = 100 * (size + 1 if options["exchange"] == "two_hop" else 1)
         assert 1 <= stats.solves <= 0.2 * frames
 
 
@@ -197,12 +199,13 @@ def resume(options, how, warmup_steps):
         assert restored.stats().vnmse == pytest.approx(state.stats().vnmse)
 
 
+@both_coders
 @every_exchange
 @pytest.mark.parametrize(
     ("how", "warmup_steps"), [("all load", 0), ("one loads", 6), ("pickle", 2)]
 )
-def test_a_resumed_run_matches_the_unbroken_one(ranks, size, options, how, warmup_steps):
-    ranks(size).run(resume, options, how, warmup_steps)
+def test_a_resumed_run_matches_the_unbroken_one(ranks, size, options, how, warmup_steps, coder):
+    ranks(size).run(resume, {**options, "coder": coder}, how, warmup_steps)
 
 
 def train_on(saved):

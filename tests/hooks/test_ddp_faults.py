@@ -12,11 +12,13 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
+from ecasq_comm.codec import FORMAT_VERSION
 from ecasq_comm.codec.host import HostDriver
 from ecasq_comm.exchange import handshake
 from ecasq_comm.hooks import ECASQState
 from tests.exchange.cases import EXCHANGES, assert_same_bits, counting_bytes, gaussian
 from tests.hooks.test_ddp import Run
+from tests.hooks.workload import both_coders
 from tests.ranks import Pool
 
 every_exchange = pytest.mark.parametrize(("size", "options"), EXCHANGES.values(), ids=EXCHANGES)
@@ -73,17 +75,17 @@ def fail_in_the_worker(options, method):
 
 
 @every_exchange
-@pytest.mark.parametrize("method", ["encode", "add"])
+@pytest.mark.parametrize("method", ["encode", "decode"])
 def test_an_exception_in_the_worker_reaches_every_rank_at_once(size, options, method):
     with Pool(size, timeout=LONG) as pool:
         pool.run(fail_in_the_worker, options, method, limit=60)
 
 
-def disagree(options, version):
+def disagree(options, newer):
     odd = dist.get_rank() == dist.get_world_size() - 1
     run = Run(ECASQState(**(options if odd else {})))
     with (
-        mock.patch.object(handshake, "FORMAT_VERSION", version if odd else 1),
+        mock.patch.object(handshake, "FORMAT_VERSION", FORMAT_VERSION + (odd and newer)),
         counting_bytes() as sent,
         pytest.raises(ValueError, match="disagree") as error,
     ):
@@ -92,28 +94,30 @@ def disagree(options, version):
 
 
 @pytest.mark.parametrize(
-    ("options", "version", "words"),
+    ("options", "newer", "words"),
     [
-        ({"bits": 2}, 1, "bits is 4.0 on rank 0 but 2.0 on rank 2"),
-        ({"exchange": "all_gather"}, 1, "exchange is 'auto' on rank 0 but 'all_gather'"),
-        ({"warmup_steps": 5, "seed": 1}, 1, "; warmup_steps is 0"),
-        ({}, 2, "frame format version is 1 on rank 0 but 2 on rank 2"),
+        ({"bits": 2}, False, "bits is 4.0 on rank 0 but 2.0 on rank 2"),
+        ({"coder": "rans"}, False, "coder is 'auto' on rank 0 but 'rans'"),
+        ({"exchange": "all_gather"}, False, "exchange is 'auto' on rank 0 but 'all_gather'"),
+        ({"warmup_steps": 5, "seed": 1}, False, "; warmup_steps is 0"),
+        ({}, True, f"frame format version is {FORMAT_VERSION} on rank 0 but {FORMAT_VERSION + 1}"),
     ],
 )
-def test_ranks_that_differ_are_told_how_before_any_frame(ranks, options, version, words):
-    for message, sent in ranks(3).run(disagree, options, version):
+def test_ranks_that_differ_are_told_how_before_any_frame(ranks, options, newer, words):
+    for message, sent in ranks(3).run(disagree, options, newer):
         assert words in message
         assert sent < 4000
 
 
-def mixed_backends():
-    run = Run(ECASQState(backend="reference" if dist.get_rank() else "auto"))
+def mixed_backends(coder):
+    run = Run(ECASQState(backend="reference" if dist.get_rank() else "auto", coder=coder))
     run.train(range(2))
     assert_same_bits(run.weights())
 
 
-def test_ranks_may_differ_in_their_back_end(ranks):
-    ranks(2).run(mixed_backends)
+@both_coders
+def test_ranks_may_differ_in_their_back_end(ranks, coder):
+    ranks(2).run(mixed_backends, coder)
 
 
 def states_come_and_go():

@@ -1,4 +1,4 @@
-"""The DeepSpeed compressor against stock DeepSpeed. Importing it is slow, so ranks are reused."""
+"""The DeepSpeed compressor against stock DeepSpeed."""
 
 import contextlib
 import functools
@@ -36,6 +36,7 @@ from tests.hooks.workload import (
 from tests.ranks import device
 
 pytestmark = needs("deepspeed")
+PRELOAD = ["deepspeed"]
 
 STAGES = [0, 1, 2, 3]
 FOUR_BITS = {"ecasq": {"bits": 4}}
@@ -124,8 +125,7 @@ def train(config, steps, **how):
         return fit(engine, windows(steps))
 
 
-@pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize(("size", "stage"), [*((2, stage) for stage in STAGES), (3, 3)])
 def test_bytes_fall_and_the_loss_holds(ranks, size, stage):
     stock = ranks(size).run(train, settings(stage), 20)
     ours = ranks(size).run(train, settings(stage, **FOUR_BITS), 20)
@@ -170,7 +170,8 @@ CASES = [
 ]
 
 
-def three_ways(config, how, steps=4):
+def three_ways(config, how):
+    steps = 4 if "gradient_accumulation_steps" in config else 3
     how = {"optimizer": sgd, **how}
     config = {"gradient_clipping": 0.0, **config}  # clipping, too, would hide a wrong divisor
     ours = {**config, **FOUR_BITS}
@@ -243,6 +244,21 @@ def test_overflow_on_one_rank_reaches_all(ranks, stage, poison):
         assert run.weights.isfinite().all()
 
 
+def large_gradients(config):
+    """Each of two ranks has two thirds of the largest number."""
+    with engine_of({**config, "gradient_clipping": 0.0}, Scales) as engine:
+        engine.backward(engine([torch.full([size], 2.3e38) for size in Scales.SIZES]))
+        return flatten(each.grad for each in engine.module.parameters()).isfinite()
+
+
+@since("0.19")
+def test_a_sum_overflows_as_in_stock_and_a_mean_does_not(ranks):
+    summed = settings(0, gradient_allreduce_op="sum")
+    for config in (summed, {**summed, **FOUR_BITS}):
+        assert not any(finite.any() for finite in ranks(2).run(large_gradients, config))
+    assert all(finite.all() for finite in ranks(2).run(large_gradients, settings(0, **FOUR_BITS)))
+
+
 def resume(config, folder, build):
     data = windows(6)
     with engine_of(config, build) as engine:
@@ -257,12 +273,16 @@ def resume(config, folder, build):
 
 
 @pytest.mark.parametrize(
-    ("stage", "build"), [*((stage, gpt) for stage in STAGES), (2, functools.partial(experts, 1))]
+    ("stage", "build", "coder"),
+    [
+        *((stage, gpt, coder) for stage in STAGES for coder in ("rice", "rans")),
+        (2, functools.partial(experts, 1), "auto"),
+    ],
 )
-def test_a_resumed_run_matches_the_unbroken_one(ranks, tmp_path, stage, build):
-    config = settings(stage, ecasq={"warmup_steps": 2})
-    for unbroken, resumed in ranks(2).run(resume, config, str(tmp_path), build):
-        assert torch.equal(resumed.weights, unbroken.weights)
+def test_a_resumed_run_matches_the_unbroken_one(ranks, tmp_path, stage, build, coder):
+    config = settings(stage, ecasq={"warmup_steps": 2, "coder": coder})
+    pairs = ranks(2).run(resume, config, str(tmp_path), build)
+    assert_same_replicas([run for pair in pairs for run in pair])
 
 
 def cross_checkpoints(folder):

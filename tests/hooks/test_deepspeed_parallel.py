@@ -22,6 +22,7 @@ from tests.hooks.test_deepspeed import BF16, FOUR_BITS, engine_of, settings
 from tests.hooks.workload import Meter, import_deepspeed, needs
 
 pytestmark = needs("deepspeed")
+PRELOAD = ["deepspeed"]
 
 FP32_SUMS = {**BF16, "data_types": {"grad_accum_dtype": "fp32"}}
 SMALL = {"reduce_bucket_size": 25_000}
@@ -61,7 +62,7 @@ def by_hand(config, steps=STEPS, marked=True):
 @pytest.mark.parametrize("stage", [0, 2, 3])
 def test_copies_stay_equal_and_bytes_fall_and_the_loss_holds(ranks, stage):
     config = settings(stage, SMALL)
-    stock = ranks(4).run(by_hand, config, limit=250)  # the first also imports DeepSpeed
+    stock = ranks(4).run(by_hand, config)
     assert_copies_hold(stock, ranks(4).run(by_hand, {**config, **FOUR_BITS}), saved=26)
 
 
@@ -79,7 +80,7 @@ CASES = {
 
 @pytest.mark.parametrize(("config", "marked"), CASES.values(), ids=CASES)
 def test_copies_stay_equal_in_each_setting(ranks, config, marked):
-    stock = ranks(4).run(by_hand, config, 4, marked, limit=250)
+    stock = ranks(4).run(by_hand, config, 4, marked)
     ours = ranks(4).run(by_hand, {**config, "ecasq": {"bits": 8}}, 4, marked)
     for theirs, own in zip(stock, ours, strict=True):
         assert_same(ours[0].copies, own.copies)
@@ -137,13 +138,13 @@ def tied_pipeline(config):
 
 @pytest.mark.parametrize("stage", [0, 1])
 def test_tied_weights_stay_equal_and_bytes_fall_and_the_loss_holds(ranks, stage):
-    stock = ranks(4).run(tied_pipeline, settings(stage), limit=250)
+    stock = ranks(4).run(tied_pipeline, settings(stage))
     ours = ranks(4).run(tied_pipeline, settings(stage, **FOUR_BITS))
     assert_copies_hold(stock, ours, groups=((0, 1), (2, 3)))
 
 
 def test_auto_tp_bytes_fall_and_the_loss_holds(ranks):
     """Last, because DeepSpeed keeps AutoTP's groups for the rest of the process."""
-    stock = ranks(4).run(auto_tp, settings(1), limit=250)
+    stock = ranks(4).run(auto_tp, settings(1))
     assert_copies_hold(stock, ranks(4).run(auto_tp, settings(1, **FOUR_BITS)), saved=26)
     ranks(4).close()

@@ -1,6 +1,7 @@
 """Trainer, Accelerate and Lightning, each against itself without compression."""
 
 import contextlib
+import functools
 import importlib
 import json
 import os
@@ -14,11 +15,15 @@ from torch.distributed.fsdp import FullyShardedDataParallel
 
 from ecasq_comm.hooks import accelerate as for_accelerate
 from ecasq_comm.hooks import register as register_model
-from tests.hooks.test_wrappers import whole
+from ecasq_comm.hooks.deepspeed import install
+from tests.hooks.test_deepspeed import settings
+from tests.hooks.test_watch import fit, warnings_of
+from tests.hooks.test_wrappers import layers, whole
 from tests.hooks.workload import (
     Meter,
     assert_same_replicas,
     assert_trains_on_fewer_bytes,
+    bits_sent,
     fully_shard,
     gpt,
     import_deepspeed,
@@ -40,7 +45,8 @@ FIXED = {"find_unused_parameters": True}
 
 @pytest.fixture(scope="module")
 def pool():
-    with Pool(2) as ranks:
+    slow = ["deepspeed", "transformers.trainer", "lightning", "pytorch_lightning"]
+    with Pool(2, preload=slow) as ranks:
         yield ranks
 
 
@@ -84,6 +90,17 @@ def saving_without_offload():
         yield
 
 
+def deepspeed_on_the_cpu(wanted):
+    """On a CPU under DeepSpeed, Accelerate would take every rank for the only process."""
+    if not wanted:
+        return contextlib.nullcontext()
+    import_deepspeed()
+    install()
+    return mock.patch(
+        "accelerate.PartialState._prepare_backend", return_value=("gloo", "MULTI_CPU")
+    )
+
+
 def finish(meter, model, compressor):
     with whole(model):
         return meter.finish(model.parameters(), compressor)
@@ -95,7 +112,6 @@ def finish(meter, model, compressor):
 def with_trainer(folder, options, deepspeed=None, resume=False, fsdp=None):
     from transformers import Trainer, TrainerCallback, TrainingArguments
 
-    from ecasq_comm.hooks.deepspeed import install
     from ecasq_comm.hooks.transformers import register
 
     meter = Meter()
@@ -110,14 +126,7 @@ def with_trainer(folder, options, deepspeed=None, resume=False, fsdp=None):
             meter(trainer.loss)
 
     forget_accelerate()
-    if deepspeed:
-        import_deepspeed()
-        install()
-    # On a CPU under DeepSpeed, Accelerate would take every rank for the only process.
-    gloo = mock.patch(
-        "accelerate.PartialState._prepare_backend", return_value=("gloo", "MULTI_CPU")
-    )
-    with gloo if deepspeed else contextlib.nullcontext():
+    with deepspeed_on_the_cpu(deepspeed):
         arguments = TrainingArguments(
             folder,
             max_steps=STEPS,
@@ -142,22 +151,25 @@ def with_trainer(folder, options, deepspeed=None, resume=False, fsdp=None):
     return finish(meter, trainer.model, reducer)
 
 
-def new_accelerator(fsdp=None, **ddp):
+def new_accelerator(fsdp=None, deepspeed=None, **ddp):
     import accelerate
 
     forget_accelerate()
-    return accelerate.Accelerator(
-        cpu=True,
-        kwargs_handlers=[accelerate.DistributedDataParallelKwargs(**FIXED, **ddp)],
-        fsdp_plugin=fsdp and accelerate.FullyShardedDataParallelPlugin(fsdp, use_orig_params=True),
-    )
+    original = {"use_orig_params": True} if fsdp == 1 else {}
+    with deepspeed_on_the_cpu(deepspeed):
+        return accelerate.Accelerator(
+            cpu=not deepspeed,
+            kwargs_handlers=[accelerate.DistributedDataParallelKwargs(**FIXED, **ddp)],
+            fsdp_plugin=fsdp and accelerate.FullyShardedDataParallelPlugin(fsdp, **original),
+            deepspeed_plugin=deepspeed and accelerate.DeepSpeedPlugin(deepspeed),
+        )
 
 
 @no_bypass
 @fsdp_on_the_cpu()
 @saving_without_offload()
-def with_accelerate(folder, options, resume=False, fsdp=None):
-    accelerator = new_accelerator(fsdp)
+def with_accelerate(folder, options, resume=False, fsdp=None, deepspeed=None):
+    accelerator = new_accelerator(fsdp, deepspeed)
     model = gpt()
     model, optimizer = accelerator.prepare(model, torch.optim.Adam(model.parameters(), lr=3e-3))
     reducer = None if options is None else for_accelerate.register(accelerator, model, **options)
@@ -176,15 +188,19 @@ def with_accelerate(folder, options, resume=False, fsdp=None):
 
 
 @no_bypass
-def with_fabric(folder, options, resume=False):
+def with_fabric(folder, options, resume=False, fsdp=None):
     from lightning.fabric import Fabric
-    from lightning.fabric.strategies import DDPStrategy
+    from lightning.fabric.strategies import DDPStrategy, ModelParallelStrategy
 
-    fabric = Fabric(accelerator="cpu", strategy=DDPStrategy(**FIXED), devices=2)
+    def shard(model, mesh):
+        return fully_shard(model, mesh=mesh["data_parallel"])
+
+    strategy = ModelParallelStrategy(shard, 2, 1) if fsdp else DDPStrategy(**FIXED)
+    fabric = Fabric(accelerator="cpu", strategy=strategy, devices=2)
     with mock.patch.dict(os.environ, MASTER_PORT="0"):  # the group exists already
         fabric.launch()
-    model = gpt()
-    model, optimizer = fabric.setup(model, torch.optim.Adam(model.parameters(), lr=3e-3))
+    model = fabric.setup(gpt())
+    optimizer = fabric.setup_optimizers(torch.optim.Adam(model.parameters(), lr=3e-3))
     saved = {"model": model, "optimizer": optimizer}
     if options is not None:
         saved["ecasq"] = register_model(model, **options)
@@ -201,8 +217,13 @@ def with_fabric(folder, options, resume=False):
     return meter.finish(model.parameters(), saved.get("ecasq"))
 
 
-def lightning_strategy(package, fsdp):
+def lightning_strategy(package, fsdp, deepspeed):
     strategies = importlib.import_module(f"{package}.strategies")
+    if deepspeed:
+        import_deepspeed()
+        strategy = strategies.DeepSpeedStrategy(config=deepspeed)
+        strategy.setup_environment = strategy.set_world_ranks  # in place of its check for a GPU
+        return strategy
     if fsdp == 2:
         return strategies.ModelParallelStrategy(2, 1, save_distributed_checkpoint=False)
     if not fsdp:
@@ -220,7 +241,13 @@ def lightning_strategy(package, fsdp):
 @no_bypass
 @saving_without_offload()
 def with_lightning(
-    folder, options, resume=False, fsdp=None, package="lightning.pytorch", callback=None
+    folder,
+    options,
+    resume=False,
+    fsdp=None,
+    deepspeed=None,
+    package="lightning.pytorch",
+    callback=None,
 ):
     from ecasq_comm.hooks.lightning import ECASQCallback
 
@@ -251,7 +278,7 @@ def with_lightning(
     trainer = lightning.Trainer(
         accelerator="cpu",
         devices=dist.get_world_size(),
-        strategy=lightning_strategy(package, fsdp),
+        strategy=lightning_strategy(package, fsdp, deepspeed),
         callbacks=callback,
         max_steps=STEPS,
         logger=False,
@@ -317,7 +344,7 @@ def test_bytes_fall_and_the_loss_holds_and_it_resumes(pool, tmp_path, train, sto
     assert_same_replicas([*unbroken, *resumed])
 
 
-@pytest.mark.parametrize(
+each_trainer = pytest.mark.parametrize(
     "train",
     [
         pytest.param(with_trainer, marks=needs("transformers")),
@@ -325,9 +352,58 @@ def test_bytes_fall_and_the_loss_holds_and_it_resumes(pool, tmp_path, train, sto
         pytest.param(with_lightning, marks=needs("lightning")),
     ],
 )
+
+
+@each_trainer
 def test_over_fsdp1_bytes_fall_and_the_loss_holds(pool, tmp_path, train):
     stock = pool.run(train, str(tmp_path / "stock"), None, fsdp=1)
     assert_trains_on_fewer_bytes(stock, pool.run(train, str(tmp_path / "ours"), OPTIONS, fsdp=1))
+
+
+def bare_zero(stage):
+    """Only the Trainer fills in the blanks of the ready-made config."""
+    return settings(stage, gradient_accumulation_steps=1, gradient_clipping=0.0)
+
+
+def sharded(train, package, **how):
+    marks = [needs(package, "deepspeed")] if "deepspeed" in how else [needs(package), needs_fsdp2]
+    return pytest.param(train, how, id=f"{train.__name__}-{next(iter(how))}", marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("train", "how"),
+    [
+        sharded(with_trainer, "transformers", fsdp=2),
+        sharded(with_trainer, "transformers", deepspeed=zero(3)),
+        sharded(with_accelerate, "accelerate", fsdp=2),
+        sharded(with_accelerate, "accelerate", deepspeed=bare_zero(2)),
+        sharded(with_lightning, "lightning", fsdp=2),
+        sharded(with_lightning, "lightning", deepspeed=bare_zero(1)),
+        sharded(with_fabric, "lightning", fsdp=2),
+    ],
+)
+def test_weight_bits_reaches_every_sharded_set_up(pool, tmp_path, train, how):
+    runs = pool.run(train, str(tmp_path), {**OPTIONS, "weight_bits": 6}, **how)
+    assert_same_replicas(runs)
+    for run in runs:
+        assert run.loss < 0.8 * run.losses[0]
+        assert run.stats.steps == STEPS
+        assert run.stats.bits_per_value == pytest.approx(4, abs=0.1)
+        assert 5.5 < run.stats.weight_bits_per_value < 7
+    # Half of 4 bits for the gradients, and half of 6 for each of up to two gathers. Exact weights
+    # alone would take 16.
+    assert bits_sent(runs) < 10
+
+
+def with_weight_bits(train, folder, fsdp):
+    with pytest.raises(ValueError, match="'weight_bits' would have no effect"):
+        train(folder, {"weight_bits": 6}, fsdp=fsdp)
+
+
+@pytest.mark.parametrize("fsdp", [None, 1])
+@each_trainer
+def test_weight_bits_is_refused_over_ddp_and_fsdp1(pool, tmp_path, train, fsdp):
+    pool.run(with_weight_bits, train, str(tmp_path), fsdp)
 
 
 def train_twice(folder, new_model):
@@ -376,22 +452,33 @@ def test_a_callback_starts_afresh_with_a_new_model(pool, tmp_path):
         assert torch.equal(first.weights, second.weights)
 
 
-def as_fabrics_callback():
+def as_fabrics_callback(method, wrap=None):
+    """Two models share the callback. The count of steps and the bits, after each of three steps."""
     from lightning.fabric import Fabric
 
     from ecasq_comm.hooks.lightning import ECASQCallback
 
-    callback = ECASQCallback()
+    callback = ECASQCallback(warmup_steps=2)
     fabric = Fabric(accelerator="cpu", strategy="ddp", devices=2, callbacks=[callback])
     with mock.patch.dict(os.environ, MASTER_PORT="0"):
         fabric.launch()
-    fabric.backward(fabric.setup(gpt())(windows(1)[0]))
-    return callback.stats().bits_per_value
+    if wrap:  # Fabric's own strategies for FSDP want a GPU
+        fabric.strategy.setup_module = wrap
+    first, second = (getattr(fabric, method)(gpt()) for _ in range(2))
+    seen = []
+    for batch in windows(3):
+        fabric.backward(first(batch) + second(batch))
+        seen.append((callback.stats().steps, round(callback.stats().bits_per_value)))
+    return seen
 
 
 @needs("lightning")
-def test_fabric_takes_the_callback_too(pool):
-    assert pool.run(as_fabrics_callback) == pytest.approx([4, 4], abs=0.1)
+@pytest.mark.parametrize(
+    ("method", "wrap"),
+    [("setup", None), pytest.param("setup_module", fully_shard, marks=needs_fsdp2)],
+)
+def test_fabric_takes_the_callback_too(pool, method, wrap):
+    assert pool.run(as_fabrics_callback, method, wrap) == [[(1, 32), (2, 32), (3, 4)]] * 2
 
 
 @no_bypass
@@ -414,6 +501,24 @@ def test_every_prepared_model_in_a_module_is_compressed(pool):
     assert_trains_on_fewer_bytes(stock, ours)
     assert ours[0].bytes_per_step < 0.14 * stock[0].bytes_per_step
     assert ours[0].stats.steps == STEPS
+
+
+def train_two_prepared_models(registered):
+    accelerator, models = new_accelerator(), []
+    for index in range(2):
+        models.append(accelerator.prepare(layers()))
+        if index in registered:
+            for_accelerate.register(accelerator, models[-1])
+    for model in models:
+        fit(model)
+
+
+@needs("accelerate")
+@pytest.mark.parametrize("registered", [[0], [1], [0, 1]])
+def test_a_prepared_model_that_was_left_out_is_told(pool, registered):
+    for told in pool.run(warnings_of, functools.partial(train_two_prepared_models, registered)):
+        assert len(told) == 2 - len(registered)
+        assert all("Register each model that accelerator.prepare returned" in t for t in told)
 
 
 def with_accelerates_own_hook():

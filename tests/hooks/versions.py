@@ -6,6 +6,7 @@ environment through PYTHONPATH. PyPI's builds of torch bring CUDA, and take abou
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 from importlib.metadata import version
@@ -31,19 +32,34 @@ def overlay(package, release):
     if version(package).partition("+")[0] == release:
         return []
     folder = HOME / f"{package}-{release}"
-    if not folder.exists():  # pip makes it last, so it is whole
+    if not folder.exists():
         # DeepSpeed's requirements would bring another torch, and the environment has the rest.
         alone = ["--no-deps"] if package == "deepspeed" else []
-        install = ["install", "-q", "--no-compile", *alone, "--target", str(folder)]
-        subprocess.run([sys.executable, "-m", "pip", *install, f"{package}=={release}"], check=True)
+        partial = HOME / "partial"
+        shutil.rmtree(partial, ignore_errors=True)
+        install = ["pip", "install", "-q", "--no-cache", "--python", sys.executable, *alone]
+        subprocess.run([uv(), *install, "--target", partial, f"{package}=={release}"], check=True)
+        partial.rename(folder)
     return [str(folder)]
+
+
+def uv():
+    """It unpacks torch in a fraction of pip's time."""
+    if not (HOME / "uv").exists():
+        install = ["-m", "pip", "install", "-q", "--target", HOME / "uv", "uv"]
+        subprocess.run([sys.executable, *install], check=True)
+    return HOME / "uv" / "bin" / "uv"
 
 
 def run(name, pytest_arguments):
     """Whether the row passed, and its line of the table."""
     torch, deepspeed, files = ROWS[name]
-    path = [*overlay("torch", torch), *overlay("deepspeed", deepspeed)]
+    try:
+        path = [*overlay("torch", torch), *overlay("deepspeed", deepspeed)]
+    except subprocess.CalledProcessError:
+        return False, f"| {torch} | {deepspeed} | could not be installed | |"
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(path), "OMP_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every rank would compile torch anew
     probe = "from importlib.metadata import version as v; print(v('torch'), v('deepspeed'))"
     found = subprocess.check_output([sys.executable, "-c", probe], env=environment, text=True)
     tests = [f"tests/hooks/test_{file}.py" for file in files]

@@ -37,6 +37,9 @@ needs_fsdp2 = pytest.mark.skipif(
 )
 
 
+both_coders = pytest.mark.parametrize("coder", ["rice", "rans"])
+
+
 def no_bypass(function):
     """Makes an error of any warning that ecasq gives during `function`."""
 
