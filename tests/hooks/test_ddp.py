@@ -93,7 +93,7 @@ def test_two_ranks_write_four_bits_a_value(ranks, coder):
     for bits, stats in ranks(2).run(bits_on_the_sockets, coder):
         assert 3.99 <= stats.bits_per_value == 8 * stats.bytes_sent / stats.values <= 4
         assert bits <= 4.1
-        assert 0.006 < stats.vnmse < 0.0085  # of Gaussian values
+        assert 0.0055 < stats.vnmse < 0.0075  # of Gaussian values: an ideal coder has 0.0056
 
 
 def worst_parameter():
