@@ -110,7 +110,7 @@ def simulate(case: Case) -> list[float]:
         return Complete
 
     topology = Topology.of(0, [str(rank // case.per_node) for rank in range(case.size)])
-    transport = SimpleNamespace(subgroup=lambda members: Subgroup(members, 0, transfer))
+    transport = SimpleNamespace(subgroup=lambda members, queue=0: Subgroup(members, 0, transfer))
     flat = torch.zeros(BUCKET_VALUES)
     channel = SideStreams(transport, flat.device, topology, case.config, codec)
     if case.exchange == SCATTER:

@@ -26,7 +26,7 @@ def round_trip(flat: torch.Tensor, sizes: Sequence[int], config: Config, number:
 
 
 class _NoPeers:
-    def subgroup(self, members: Sequence[int]) -> Subgroup:
+    def subgroup(self, members: Sequence[int], queue: int = 0) -> Subgroup:
         return Subgroup(members, 0, lambda receives, sends: Complete)
 
     def all_reduce(self, tensor: torch.Tensor) -> Work:

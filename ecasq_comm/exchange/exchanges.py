@@ -57,17 +57,19 @@ def two_hop(
 
 
 def hierarchical(
-    node: Subgroup, stripes: Stripes, across: Exchange, call: Call, space: Workspace
+    node: Subgroup, back: Subgroup, stripes: Stripes, across: Exchange, call: Call, space: Workspace
 ) -> Steps:
     """Each rank takes its node's uncompressed mean of one shard, exchanges that `across` the nodes
     with the ranks that have the same shard, and hands the result round its node.
+
+    `back` is the node in another queue, or the next slice could not begin until this one ends.
     """
     buffer = space.take(node.size * stripes.length, call.flat.dtype)
     shards, sizes = buffer.view(node.size, -1), [stripes.length] * node.size
     stripes.pack(call.flat, shards)
     yield from node.reduce_scatter(buffer, sizes, space)
     yield from across(call._replace(flat=shards[node.me], out=shards[node.me]), space)
-    yield node.all_gather(buffer, sizes)()
+    yield back.all_gather(buffer, sizes)()
     stripes.unpack(shards, call.out)
 
 

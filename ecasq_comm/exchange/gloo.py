@@ -83,7 +83,7 @@ class GlooTransport:
         self._peers = [rank for rank in range(group.size()) if rank != self._rank]
         self._check, self._tag = LayoutCheck(self._backend, [], 0), _DATA_TAGS[0]
 
-    def subgroup(self, members: Sequence[int]) -> Subgroup:
+    def subgroup(self, members: Sequence[int], queue: int = 0) -> Subgroup:
         return Subgroup(members, self._rank, self._transfer)
 
     def all_reduce(self, tensor: torch.Tensor) -> Work:

@@ -46,10 +46,11 @@ class NcclTransport(GroupTransport):
             _COMMUNICATORS[group] = {}
             weakref.finalize(group, _abort, _COMMUNICATORS[group])
 
-    def subgroup(self, members: Sequence[int]) -> Subgroup:
-        known, key = _COMMUNICATORS[self._group], (self._device, self._for_weights, *members)
+    def subgroup(self, members: Sequence[int], queue: int = 0) -> Subgroup:
+        known = _COMMUNICATORS[self._group]
+        key = self._device, self._for_weights, queue, tuple(members)
         if key not in known:
-            name = f"{self._name}/{len(members)}/{members[0]}/{members[1]}"
+            name = f"{self._name}/{queue}/{len(members)}/{members[0]}/{members[1]}"
             store = PrefixStore(name, store_of(self._group))
             timeout = library(self._group, self._device).options._timeout
             backend = connect(store, members.index(self._group.rank()), len(members), timeout)

@@ -118,7 +118,8 @@ class Planner:
         return self._two_hop(members, shards, divisor)
 
     def _hierarchical(self, sizes: Sequence[int], divisor: float) -> list[Slice]:
-        node, rail = self._transport.subgroup(self._topology.node()), self._topology.rail()
+        node, back = (self._transport.subgroup(self._topology.node(), queue) for queue in range(2))
+        rail = self._topology.rail()
         numel, itemsize, starts = sum(sizes), self._dtype.itemsize, list(accumulate(sizes))
         count = self._count(numel, numel * itemsize, 2 * numel / self._topology.size)
         slices = []
@@ -136,7 +137,7 @@ class Planner:
             else:
                 across = self._all_gather(rail, spans, divisor / node.size)
             self._traffic.add(2 * (node.size - 1) * stripes.length * itemsize)
-            run = partial(exchanges.hierarchical, node, stripes, across.exchange)
+            run = partial(exchanges.hierarchical, node, back, stripes, across.exchange)
             slices.append(Slice(run, across.hops + 2))
         return slices
 

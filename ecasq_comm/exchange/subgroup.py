@@ -86,8 +86,10 @@ class Subgroup:
 class Transport(Protocol):
     """The connections between the ranks of one group."""
 
-    def subgroup(self, members: Sequence[int]) -> Subgroup:
-        """All members must ask for it in the same call."""
+    def subgroup(self, members: Sequence[int], queue: int = 0) -> Subgroup:
+        """All members must ask for it in the same call. Where the library runs collectives one
+        after another, those of different queues need not wait for each other.
+        """
 
     def all_reduce(self, tensor: torch.Tensor) -> Work:
         """The library's own sum over the whole group."""
@@ -102,7 +104,7 @@ class GroupTransport:
     def __init__(self, group: dist.ProcessGroup, device: torch.device) -> None:
         self._group, self._device = group, device
 
-    def subgroup(self, members: Sequence[int]) -> Subgroup:
+    def subgroup(self, members: Sequence[int], queue: int = 0) -> Subgroup:
         return Subgroup(members, self._group.rank(), self._transfer)
 
     def all_reduce(self, tensor: torch.Tensor) -> Work:
