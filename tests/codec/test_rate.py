@@ -101,6 +101,15 @@ def test_a_forced_overrun_costs_precision_and_nothing_else(monkeypatch, attempts
     assert torch.equal(single, decode(frames[:1], x, backend="reference"))
 
 
+def test_no_block_is_starved_where_large_ones_are_scattered(coder):
+    large = sample("gaussian", 1 << 13, 1) > 1
+    x = sample("gaussian", 1 << 21) * (0.01 + large.repeat_interleave(256))
+    for call in range(4):
+        y = decode([encode(x, draw=Draw(0, call), coder=coder)], x)
+        errors = (y - x).square().view(-1, 256).sum(1)[large]
+        assert errors.max() < 10 * errors.median()
+
+
 def test_many_tiny_parameters_still_fit(coder):
     sizes = [3] * 2000
     x, layout = sample("gaussian", sum(sizes)), Layout.of(sizes)

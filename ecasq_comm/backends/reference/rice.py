@@ -49,14 +49,14 @@ class Writer:
 
     def write(self, frame: torch.Tensor) -> Written:
         part, header, size = self._part, self._header, len(frame)
-        loads, runs = (
-            self._loads(self._glance()),
-            steering.runs(rice.groups(part.blocks), header.key),
-        )
+        loads, exact = self._loads(self._glance()), self._loads(self._scales)
+        runs = steering.runs(rice.groups(part.blocks), header.key)
+        for run in runs:
+            for index in run[-steering.LAST_GROUPS :]:
+                loads[index] = exact[index]
         totals = [sum((loads[index] for index in run), NOTHING) for run in runs]
         first = rice.groups_at(size, part.blocks, len(header.tables))
         reserve = steering.slack(min(part.numel, GROUP * BLOCK))
-        exact = self._loads(self._scales)
 
         body, directory, error, energy = bytes(first), [0] * len(loads), 0.0, 0.0
         for run, total, budget in zip(

@@ -20,6 +20,7 @@ MIN_OFFSET, MAX_OFFSET = -32, 400  # at the last, every code is zero
 UNIT = 1024  # forecasts are whole numbers of 1/UNIT bit
 GLANCE, GLANCE_SPAN = 16, 4  # so many values, of one block in so many
 GLANCE_FROM = 1024  # blocks; fewer stay in cache, and are read whole
+LAST_GROUPS = 4  # of a run are read whole, as few are left to make up for a wrong forecast
 RUN_GROUPS, MAX_RUNS = 96, 64  # a run leaves about a tenth of a group unused
 TRUST = 12  # the plan counts as much as so many groups that have been coded
 

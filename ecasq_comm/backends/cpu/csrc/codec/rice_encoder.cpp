@@ -132,10 +132,17 @@ Written RiceEncoder::write(Survey& survey, const Blocks& part, const Plan& plan,
 
   forecast(job, threads);
   const Tour tour(groups, frame.key);
+  threads = int(std::clamp<size_t>(tour.runs, 1, size_t(std::max(threads, 1))));
+  while (writers_.size() < size_t(threads)) writers_.emplace_back(new GroupWriter(kernels_));
   std::vector<Load> totals(tour.runs);
   for (size_t run = 0; run < tour.runs; ++run) {
-    for (size_t turn = tour.first_turn(run); turn < tour.first_turn(run + 1); ++turn) {
-      totals[run] += loads_[tour.group(turn)];
+    const size_t end = tour.first_turn(run + 1);
+    for (size_t turn = tour.first_turn(run); turn < end; ++turn) {
+      const size_t group = tour.group(turn);
+      if (part.count >= kGlanceFrom && end - turn <= kLastGroups) {
+        loads_[group] = writers_[0]->scan(job, group, tour.group(turn + 1), frame.data);
+      }
+      totals[run] += loads_[group];
     }
   }
   const std::vector<int64_t> budgets = allot(totals, int64_t(frame.size - first));
@@ -147,8 +154,6 @@ Written RiceEncoder::write(Survey& survey, const Blocks& part, const Plan& plan,
   const Generators generators = {Generator::centred(noise), Generator::centred(other)};
   const int reserve = slack(int(std::min<int64_t>(
       std::accumulate(part.lengths, part.lengths + part.count, int64_t{0}), kGroupValues)));
-  threads = int(std::clamp<size_t>(tour.runs, 1, size_t(std::max(threads, 1))));
-  while (writers_.size() < size_t(threads)) writers_.emplace_back(new GroupWriter(kernels_));
   std::vector<Written> results(tour.runs);
   parallel_for(tour.runs, threads, [&](size_t run, int worker) {
     GroupWriter& writer = *writers_[worker];

@@ -9,7 +9,8 @@ namespace ecasq {
 
 constexpr int kMinOffset = -32, kMaxOffset = 400;
 constexpr int64_t kUnit = 1024, kFloorBytes = 48;
-constexpr size_t kGlanceFrom = 1024, kGlanceSpan = 4, kRunGroups = 96, kMaxRuns = 64;
+constexpr size_t kGlanceFrom = 1024, kGlanceSpan = 4, kLastGroups = 4, kRunGroups = 96,
+                 kMaxRuns = 64;
 constexpr int kTrust = 12;
 
 inline int base_step(int mean, int step, int cap) {
