@@ -26,7 +26,9 @@ $(DIST_TOOLS)/.done:
 	$(@D)/bin/python -m pip install -q auditwheel build patchelf
 	@touch $@
 
+# As it comes, this compiler writes its own folder into each module's search path for libraries.
 build/old-glibc/.done:
 	micromamba create -qy -p $(abspath $(@D)) --override-channels -c conda-forge \
 		gxx_impl_$(CONDA_PLATFORM)=12 sysroot_$(CONDA_PLATFORM)=2.17
+	sed -i 's/%{!static:-rpath [^}]*}//' $(@D)/lib/gcc/*/*/specs
 	@touch $@

@@ -34,6 +34,8 @@ def check(home, source):
     borrowed = {str(Path(find_spec(name).origin).parents[1]) for name in ("torch", "numpy", "yaml")}
     (site / "borrowed.pth").write_text("\n".join(borrowed))
     assert (site / "ecasq_comm" / "py.typed").exists()
+    for module in site.glob("ecasq_comm/**/*.so"):  # as a search path for libraries, say
+        assert bytes(ROOT) not in module.read_bytes(), f"{module} names the checkout"
     assert str(site) in run(python, "-c", "import ecasq_comm.hooks as h; print(h.__file__)")
 
     # In a checkout, the sources must not hide the installed hooks and compiled modules.
