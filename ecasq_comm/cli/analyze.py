@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 
 import torch
 
-from ..codec import Codec, Draw, Layout, Memory
 from ..config import Config
+from ..exchange import round_trip
 from ..solver.baselines import lattice_vnmse
 from .table import print_table
 from .tensor_files import read_tensors
@@ -80,22 +80,15 @@ def _buckets(tensors: dict[str, torch.Tensor]) -> Iterator[list[str]]:
 
 
 def _measure(tensors: dict[str, torch.Tensor], config: Config) -> Result:
-    bits, seed = config.bits, config.seed
-    codec = Codec(bits, config.backend, coder=config.coder)
     # Squares are summed in this unit, so that they neither overflow nor vanish in fp64.
     unit = max(float(x.abs().max()) for x in tensors.values()) or 1.0
     errors, energies = {}, {}
     sent, lattice_error = 0, 0.0
-    for call, names in enumerate(_buckets(tensors)):
+    for number, names in enumerate(_buckets(tensors)):
         flat = torch.cat([tensors[name] for name in names])
         sizes = [len(tensors[name]) for name in names]
-        layout = Layout.of(sizes, flat.device)
-        frame = torch.empty(codec.frame_size(layout), dtype=torch.uint8)
-        sent += min(len(frame), flat.nbytes)
-        lattice_error += _lattice_error(flat, unit, bits)
-        if len(frame) < flat.nbytes:  # else the hook would send the bucket as it is
-            codec.encode(flat, layout, Draw(seed, call), Memory.new(flat.device), frame)
-            codec.decode(frame[None], layout, flat)
+        lattice_error += _lattice_error(flat, unit, config.bits)
+        sent += round_trip(flat, sizes, config, number)
         for name, decoded in zip(names, torch.split(flat, sizes), strict=True):
             exact = tensors[name].double() / unit
             energies[name] = float(exact @ exact)
@@ -105,7 +98,7 @@ def _measure(tensors: dict[str, torch.Tensor], config: Config) -> Result:
     relative = {name: errors[name] / (energies[name] or 1.0) for name in tensors}
     worst = max(relative, key=relative.__getitem__)
     return Result(
-        bits=bits,
+        bits=config.bits,
         vnmse=sum(errors.values()) / energy,
         bits_per_value=8 * sent / sum(len(x) for x in tensors.values()),
         lattice_vnmse=lattice_error / energy,

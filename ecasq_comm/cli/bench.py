@@ -137,7 +137,8 @@ def _ecasq_mean(reducer: Reducer, bucket: torch.Tensor) -> None:
 def _gathers(config: Config, weights: torch.Tensor) -> Methods:
     """ZeRO 1 and 2 send the change since the last step; the others send the weights themselves."""
     own = weights.chunk(dist.get_world_size())[dist.get_rank()]
-    methods: Methods = {Timing("bf16", 0): lambda flat: dist.all_gather_into_tensor(flat, own)}
+    stock = getattr(dist, "all_gather_single", dist.all_gather_into_tensor)  # torch has renamed it
+    methods: Methods = {Timing("bf16", 0): lambda flat: stock(flat, own)}
     before_step = own - own.roll(1) / 16
     for (name, bits), previous in zip(WEIGHT_BITS.items(), [before_step, None], strict=True):
         reducer = Reducer(replace(config, weight_bits=bits))

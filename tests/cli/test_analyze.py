@@ -11,6 +11,7 @@ import ecasq_comm
 from ecasq_comm.cli import analyze as module
 from ecasq_comm.cli import main
 from ecasq_comm.cli.tensor_files import read_tensors
+from ecasq_comm.hooks import register
 
 X = torch.randn(256, 200, generator=torch.Generator().manual_seed(0))
 
@@ -41,6 +42,23 @@ def test_error_is_that_of_compress_and_the_lattice_that_of_theory(analyze, monke
         assert result["bits"] - 0.01 < result["bits_per_value"] <= result["bits"]
     # A fine lattice of step d has an error of d²/6, and a Gaussian's entropy less log2(d).
     assert results[1]["lattice_vnmse"] == pytest.approx(2 * np.pi * np.e / 4**4 / 6, rel=0.05)
+
+
+def _hook_stats(n):
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(n, 1, bias=False))
+    state = register(model, bits=4)
+    model(X.flatten()[:n]).sum().backward()  # its gradient is its input
+    return state.stats()
+
+
+@pytest.mark.parametrize("n", [800, 895, 896, 1000, 50_000])
+def test_bits_and_error_are_those_of_the_hook(n, analyze, ranks):
+    torch.save(X.flatten()[:n], "x.pt")
+    (result,) = analyze("x.pt", "--bits", "4")
+    stats = ranks(2).run(_hook_stats, n)[0]
+    assert result["bits_per_value"] == stats.bits_per_value == (32 if n < 896 else 4)
+    assert result["vnmse"] == pytest.approx(stats.vnmse, rel=0.15)
+    assert (result["vnmse"] == 0) == (n < 896)
 
 
 def test_the_coder_is_the_one_asked_for(analyze):
@@ -107,14 +125,14 @@ def test_zeros_and_a_bucket_smaller_than_its_frame_have_no_error(analyze):
 
 def test_a_dict_in_several_buckets_names_its_worst_tensor(analyze, capsys, monkeypatch):
     monkeypatch.setattr(module, "_BUCKET_BYTES", X.nbytes + 1)
-    torch.save({"a": X, "b_quiet": X / 1e4, "c": X, "d": X.bfloat16()}, "x.pt")
+    torch.save({"a": X, "b_small": X / 1e4, "c": X, "d": X.bfloat16()}, "x.pt")
     (result,) = analyze("x.pt", "--bits", "4")
-    assert result["worst_tensor"] == "b_quiet"
+    assert result["worst_tensor"] == "b_small"
     assert 0 < result["vnmse"] < result["worst_vnmse"] < 0.2
     assert main(["analyze", "x.pt", "--bits", "4", "--plot", "x.png"]) == 0
     printed = capsys.readouterr().out
     assert "204,800 values in 4 tensors" in printed
-    assert f"{result['worst_vnmse']:.3g} (b_quiet)" in printed
+    assert f"{result['worst_vnmse']:.3g} (b_small)" in printed
     with open("x.png", "rb") as image:
         assert image.read(4) == b"\x89PNG"
 
