@@ -114,17 +114,17 @@ class Policy:
 
     coder: str
     lanes: int  # blocks count as padded to whole rows of so many values
-    max_classes: int  # the loudest get a class; quieter blocks join the quietest class
-    cap: int  # quiet classes take no larger step index, unless the loudest class does
+    max_classes: int  # the largest scales get a class each; the last class takes in the rest
+    cap: int  # no class takes a larger step index for its scale, unless the first class does
     first_guess: float  # where a search starts, in the units of the cached λ
-    table_copies: float  # how often a table is sent, for each time that the surveyed values are
+    table_copies: float  # how often a table is sent, for each time that the sampled values are
     refine: bool
     time_share: bool
 
 
 @dataclass(frozen=True)
 class Classes:
-    """Blocks of one scale, which all have or all lack an exact zero. The loudest come first."""
+    """Blocks of one scale, which all have or all lack an exact zero. Large scales come first."""
 
     exponents: Sequence[int]
     blocks: Sequence[int]
@@ -160,7 +160,7 @@ class Plan:
     coarse: Sequence[Setting]  # for each class
     fine: Sequence[Setting]  # equal to `coarse` where a class is not time-shared
     weight: int  # of 65,536: the share of the blocks that take the finer step
-    # For blocks that the survey has not seen: the absolute step index, and the cap in force.
+    # For blocks that the histograms have not seen: the absolute step index, and the cap in force.
     step: int
     cap: int
 
@@ -173,7 +173,7 @@ class Written:
     overruns: int = 0  # that the coder has put right itself
 
 
-class Survey(Protocol):
+class BucketQuantizer(Protocol):
     """The histograms of one bucket, and the levels that have been solved for them."""
 
     @property
@@ -183,7 +183,7 @@ class Survey(Protocol):
         """Solve each class at its setting."""
 
     def census(self, members: torch.Tensor) -> tuple[Sequence[int], Sequence[int]]:
-        """The blocks and the symbols that each class has among some of the surveyed blocks."""
+        """The blocks and the symbols that each class has among some of the sampled blocks."""
 
     def write_rans(
         self,
@@ -195,12 +195,12 @@ class Survey(Protocol):
         noise: Noise,
         frame: torch.Tensor,
     ) -> Written:
-        """Round and code `part`, which is `members` of the surveyed blocks."""
+        """Round and code `part`, which is `members` of the sampled blocks."""
 
     def write_rice(
         self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
     ) -> Written:
-        """Round and code any blocks of the surveyed tensor. The result always fits.
+        """Round and code any blocks of the bucket. The result always fits.
 
         With `keep`, the values may be replaced by whatever spares `add` the decoding of this frame.
         """
@@ -217,7 +217,9 @@ class Sum(NamedTuple):
 class HostBackend(Protocol):
     """Kernels that the codec drives from the host."""
 
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> Survey:
+    def quantizer(
+        self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
+    ) -> BucketQuantizer:
         """Scale and class the blocks, and sample a histogram for each class."""
 
     def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:

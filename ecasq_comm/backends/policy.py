@@ -8,8 +8,8 @@ from ..format import rans, rice
 from .interface import Blocks, Options, Policy
 from .margins import FLOOR_BYTES
 
-# Adam rescales every coordinate, so a quiet class matters although it adds little to the error of
-# the whole. These step indices keep it at a half to two thirds of the budget.
+# Adam rescales every coordinate, so small values matter although they add little to the error of
+# the whole. These step indices keep them at a half to two thirds of the budget.
 _BITS = (0.5, 1.0, 2.0, 3.0, 4.0, 8.0)
 _CAPS = (33, 24, 13, 2, -8, -30)
 # The step index at which typical values meet a budget.
@@ -33,7 +33,7 @@ def rice_fits(size: int, blocks: int, tables: int) -> bool:
 
 @lru_cache(maxsize=1024)
 def policy_for(options: Options, size: int, blocks: int, parts: int, seen: float = 1.0) -> Policy:
-    """For a bucket that goes in `parts` frames of `size` bytes in all. `seen` of it is surveyed."""
+    """For a bucket that goes in `parts` frames of `size` bytes in all. `seen` of it is sampled."""
     values = 8 * size / options.bits
     few, many = rans.LANE_COUNTS  # a block is padded to whole rows, so short ones want few lanes
     wide = options.coder == "rans" and values >= max(WIDE_FROM * parts, 2 * many * blocks)

@@ -1,7 +1,7 @@
 """Rate control: the λ and the time-share that fill a budget.
 
 λ is kept as the step that it implies, on the grid of step indices, which are an eighth of a bit
-apart. It is given relative to the scale of the loudest class; a class an octave quieter has an
+apart. It is given relative to the largest scale; a class whose scale is an octave lower has an
 index that is 8 higher, which makes one λ for all. The search finds the step at which the values
 begin to fit, and what is left of the budget goes to the next finer one.
 """
@@ -11,7 +11,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..backends.interface import Freedom, Plan, Policy, Prices, Setting, Survey
+from ..backends.interface import BucketQuantizer, Freedom, Plan, Policy, Prices, Setting
 from ..backends.margins import SHARED_FROM
 from ..format.base import MAX_EXPONENT, STEPS_PER_OCTAVE
 from ..format.rans import MAX_STEP, MIN_STEP
@@ -30,35 +30,35 @@ class Demand:
 
 
 @dataclass(frozen=True)
-class _Quote:
+class _Estimate:
     settings: list[Setting]
     prices: Prices
     bits: float
 
 
 class RateSearch:
-    """The sizes of some surveyed values at each step, each solved when first asked for."""
+    """The sizes of some sampled values at each step, each solved when first asked for."""
 
     def __init__(
         self,
-        survey: Survey,
+        quantizer: BucketQuantizer,
         demand: Demand,
         policy: Policy,
         freedoms: Sequence[Freedom],
         largest: float = math.inf,
     ) -> None:
         """No level is to lie beyond `largest`, where the receiver would have to cut it off."""
-        self._survey, self._demand, self._policy = survey, demand, policy
+        self._quantizer, self._demand, self._policy = quantizer, demand, policy
         self._freedoms, self._largest = freedoms, largest
-        self._quotes: dict[int, _Quote] = {}
-        exponents = survey.classes.exponents
+        self._estimates: dict[int, _Estimate] = {}
+        exponents = quantizer.classes.exponents
         self._shifts = [STEPS_PER_OCTAVE * (exponents[0] - e) for e in exponents]
         self._lowest = MIN_STEP - max(self._shifts, default=0)
         self.searched = False  # the start was more than an octave off
 
     def average_shift(self) -> float:
         """The cached λ is the average block's step, which no change of scale or outlier moves."""
-        classes = self._survey.classes
+        classes = self._quantizer.classes
         within = [math.log2(min(max(mean, 0.5), 1) * math.sqrt(2)) for mean in classes.means]
         shifts = [s - STEPS_PER_OCTAVE * w for s, w in zip(self._shifts, within, strict=True)]
         return float(sum(map(operator.mul, classes.blocks, shifts))) / max(sum(classes.blocks), 1)
@@ -75,28 +75,28 @@ class RateSearch:
         octave, stride = -(-start // STEPS_PER_OCTAVE), 1
         while under - over > 1:
             octave = max(over + 1, min(octave, under - 1))
-            surplus = self._quote(octave * STEPS_PER_OCTAVE).bits - budget
+            surplus = self._estimate(octave * STEPS_PER_OCTAVE).bits - budget
             over, under = (octave, under) if surplus > 0 else (over, octave)
             if over >= lowest and under <= highest:
                 octave = (over + under) // 2
             else:  # an octave is worth a bit at most, and nothing where classes saturate
                 leap = max(int(abs(surplus) / max(sum(self._demand.symbols), 1)), stride)
                 octave += leap if surplus > 0 else -leap
-                stride *= 2 if len(self._quotes) > 1 else 1
-        self.searched = len(self._quotes) > 3
+                stride *= 2 if len(self._estimates) > 1 else 1
+        self.searched = len(self._estimates) > 3
         if under > highest:
             return None
         step = under * STEPS_PER_OCTAVE
         for half in (4, 2, 1) if under > lowest else ():
-            if self._quote(step - half).bits <= budget:
+            if self._estimate(step - half).bits <= budget:
                 step -= half
         return step
 
     def plan(self, step: int, budget: float) -> Plan:
-        coarse, demand = self._quote(step), self._demand
+        coarse, demand = self._estimate(step), self._demand
         settings, weight = coarse.settings, 0
         if self._policy.time_share and step > self._lowest:
-            fine = self._quote(step - 1)
+            fine = self._estimate(step - 1)
             shared, spare, wanted = list(settings), budget - coarse.bits, 0.0
             for index, blocks in enumerate(demand.blocks):
                 table = fine.prices.tables[index] * demand.table_factors[index]
@@ -107,16 +107,16 @@ class RateSearch:
                     wanted += more * demand.symbols[index]
             if spare > 0 and wanted > 0:
                 settings, weight = shared, min(int(spare / wanted * 65536), 65535)
-        loudest = next(iter(self._survey.classes.exponents), -MAX_EXPONENT[8])
-        absolute = STEPS_PER_OCTAVE * loudest + step
+        first = next(iter(self._quantizer.classes.exponents), -MAX_EXPONENT[8])
+        absolute = STEPS_PER_OCTAVE * first + step
         return Plan(coarse.settings, settings, weight, absolute, max(self._policy.cap, step))
 
     def uneven(self, step: int) -> Sequence[bool]:
         """By class, whether the solver's levels win."""
-        return self._quote(step).prices.uneven
+        return self._estimate(step).prices.uneven
 
-    def _quote(self, step: int) -> _Quote:
-        if step not in self._quotes:
+    def _estimate(self, step: int) -> _Estimate:
+        if step not in self._estimates:
             cap, demand = max(self._policy.cap, step), self._demand
             steps = [max(min(step + shift, cap), MIN_STEP) for shift in self._shifts]
             settings = list(zip(steps, self._freedoms, strict=True))
@@ -125,25 +125,25 @@ class RateSearch:
             settings, prices = self._frugal(settings, [step + s > cap for s in self._shifts])
             bits = sum(map(operator.mul, prices.bits, demand.symbols))
             bits += sum(map(operator.mul, prices.tables, demand.table_factors))
-            self._quotes[step] = _Quote(settings, prices, demand.overhead + bits)
-        return self._quotes[step]
+            self._estimates[step] = _Estimate(settings, prices, demand.overhead + bits)
+        return self._estimates[step]
 
     def _frugal(self, settings: list[Setting], capped: list[bool]) -> tuple[list[Setting], Prices]:
         """A capped class has more bits than λ gives it, so uneven levels must not add to them."""
-        prices = self._survey.price(settings)
+        prices = self._quantizer.price(settings)
         doubtful = [index for index, uneven in enumerate(prices.uneven) if uneven and capped[index]]
         if not doubtful:
             return settings, prices
         even = list(settings)
         for index in doubtful:
             even[index] = settings[index][0], Freedom.EVEN
-        choices = zip(settings, even, prices.bits, self._survey.price(even).bits, strict=True)
+        choices = zip(settings, even, prices.bits, self._quantizer.price(even).bits, strict=True)
         settings = [ours if bits <= fewer else other for ours, other, bits, fewer in choices]
-        return settings, self._survey.price(settings)
+        return settings, self._quantizer.price(settings)
 
     def _in_range(self, index: int, setting: Setting) -> Setting:
         """Near the top, a step is a power of two, so that the last level is the largest number."""
-        classes, step = self._survey.classes, setting[0]
+        classes, step = self._quantizer.classes, setting[0]
         if not passes(classes.exponents[index], classes.peaks[index], step, _REACH, self._largest):
             return setting
         top = STEPS_PER_OCTAVE * (math.frexp(self._largest)[1] - classes.exponents[index])

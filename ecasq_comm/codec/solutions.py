@@ -1,4 +1,4 @@
-"""A bucket that has been surveyed and solved once, and writes any of its parts as a frame."""
+"""A bucket that has been sampled and solved once, and writes any of its parts as a frame."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,7 @@ import torch
 from ..backends import margins
 from ..backends.interface import (
     Blocks,
+    BucketQuantizer,
     Freedom,
     HostBackend,
     Job,
@@ -18,7 +19,6 @@ from ..backends.interface import (
     Plan,
     Policy,
     Share,
-    Survey,
     Total,
     Written,
 )
@@ -54,25 +54,35 @@ def solve(
     if options.coder == "rice":
         sample = _sample(whole, job.key)
         policy = policy_for(options, size, whole.blocks, parts, sample.blocks / whole.blocks)
-        survey = backend.survey(x, sample, policy, job.key)
-        demand = _rice_demand(survey, whole, sample, parts, size)
-        plan = _plan_rice(survey, demand, policy, 8.0 * size, options, job, sums)
-        if plan is None or not _leaves_range(survey, plan, largest):
-            return _Rice(survey, plan)
+        quantizer = backend.quantizer(x, sample, policy, job.key)
+        demand = _rice_demand(quantizer, whole, sample, parts, size)
+        plan = _plan_rice(quantizer, demand, policy, 8.0 * size, options, job, sums)
+        if plan is None or not _leaves_range(quantizer, plan, largest):
+            return _Rice(quantizer, plan)
         options = replace(options, coder="rans")  # which sees every value, and can keep in range
     policy = policy_for(options, size, whole.blocks, parts)
-    return _Rans(backend.survey(x, whole, policy, job.key), policy, options, largest, sums)
+    return _Rans(backend.quantizer(x, whole, policy, job.key), policy, options, largest, sums)
 
 
 def _cached_search(
-    search: RateSearch, survey: Survey, policy: Policy, budget: float, job: Job, sums: Sums | None
+    search: RateSearch,
+    quantizer: BucketQuantizer,
+    policy: Policy,
+    budget: float,
+    job: Job,
+    sums: Sums | None,
 ) -> int | None:
     """Search from the cached λ. With `sums`, count the search and cache its result."""
     cache, shift = job.rate.numpy(), search.average_shift()
     cached = math.isfinite(cache[0])
     step = search.search(budget, round((cache[0] if cached else policy.first_guess) - shift))
     # A bucket of zeros, or one with inf or NaN, says nothing of the next one's λ.
-    if sums is not None and step is not None and survey.classes.blocks and survey.classes.finite:
+    if (
+        sums is not None
+        and step is not None
+        and quantizer.classes.blocks
+        and quantizer.classes.finite
+    ):
         sums[Total.SOLVES] += not cached or search.searched
         cache[0] = step + shift
     return step
@@ -91,8 +101,10 @@ def _sample(whole: Blocks, key: int) -> Blocks:
     return Blocks(*tensors, int(lengths.sum()), whole.extent, 0)
 
 
-def _rice_demand(survey: Survey, whole: Blocks, sample: Blocks, parts: int, size: int) -> Demand:
-    classes, scale = survey.classes, whole.numel / sample.numel
+def _rice_demand(
+    quantizer: BucketQuantizer, whole: Blocks, sample: Blocks, parts: int, size: int
+) -> Demand:
+    classes, scale = quantizer.classes, whole.numel / sample.numel
     groups = parts * rice.groups(-(-whole.blocks // parts))
     fixed = parts * rice.HEADER_BYTES + groups * (rice.HEAD_BYTES + rice.entry_bytes(size // parts))
     unused = parts * slack(min(whole.numel // parts, rice.GROUP * BLOCK))
@@ -105,7 +117,7 @@ def _rice_demand(survey: Survey, whole: Blocks, sample: Blocks, parts: int, size
 
 
 def _plan_rice(
-    survey: Survey,
+    quantizer: BucketQuantizer,
     demand: Demand,
     policy: Policy,
     budget: float,
@@ -116,23 +128,23 @@ def _plan_rice(
     """Find λ with even levels, which are quick to price. Then run the solver at that λ, and search
     again if its levels win in any class.
     """
-    search = RateSearch(survey, demand, policy, [Freedom.EVEN] * len(demand.blocks))
-    step = _cached_search(search, survey, policy, budget, job, sums)
+    search = RateSearch(quantizer, demand, policy, [Freedom.EVEN] * len(demand.blocks))
+    step = _cached_search(search, quantizer, policy, budget, job, sums)
     if step is None:
         return None
     plan = search.plan(step, budget)
     freedom = Freedom.ANY if options.uneven else Freedom.EVEN
-    wins = RateSearch(survey, demand, policy, [freedom] * len(demand.blocks)).uneven(step)
+    wins = RateSearch(quantizer, demand, policy, [freedom] * len(demand.blocks)).uneven(step)
     if not any(wins):
         return plan
-    search = RateSearch(survey, demand, policy, [freedom if w else Freedom.EVEN for w in wins])
+    search = RateSearch(quantizer, demand, policy, [freedom if w else Freedom.EVEN for w in wins])
     step = search.search(budget, step)
     return plan if step is None else search.plan(step, budget)
 
 
-def _leaves_range(survey: Survey, plan: Plan, largest: float) -> bool:
-    classes = survey.classes
-    return _is_high(survey, largest) and any(
+def _leaves_range(quantizer: BucketQuantizer, plan: Plan, largest: float) -> bool:
+    classes = quantizer.classes
+    return _is_high(quantizer, largest) and any(
         passes(exponent, peak, step, 7 if freedom == Freedom.ANY else 2, largest)
         for exponent, peak, (step, freedom) in zip(
             classes.exponents, classes.peaks, plan.coarse, strict=True
@@ -140,14 +152,14 @@ def _leaves_range(survey: Survey, plan: Plan, largest: float) -> bool:
     )
 
 
-def _is_high(survey: Survey, largest: float) -> bool:
+def _is_high(quantizer: BucketQuantizer, largest: float) -> bool:
     """Whether any level could come near `largest`, at any step."""
-    return any(exponent + 16 > math.log2(largest) for exponent in survey.classes.exponents[:1])
+    return any(exponent + 16 > math.log2(largest) for exponent in quantizer.classes.exponents[:1])
 
 
 class _Rice:
-    def __init__(self, survey: Survey, plan: Plan | None) -> None:
-        self._survey, self._plan = survey, plan
+    def __init__(self, quantizer: BucketQuantizer, plan: Plan | None) -> None:
+        self._quantizer, self._plan = quantizer, plan
         self._tables = 0 if plan is None else 2 * sum(f == Freedom.ANY for _, f in plan.coarse)
 
     def write(
@@ -159,28 +171,33 @@ class _Rice:
         if not rice_fits(frame.shape[0], part.blocks, self._tables):
             even = [(step, Freedom.EVEN) for step, _ in plan.coarse]
             plan = replace(plan, coarse=even, fine=even)
-        return self._survey.write_rice(part, plan, job.key, job.noise, frame, keep)
+        return self._quantizer.write_rice(part, plan, job.key, job.noise, frame, keep)
 
 
 class _Rans:
     """A frame's length is known only once it is coded, so the plan leaves a margin."""
 
     def __init__(
-        self, survey: Survey, policy: Policy, options: Options, largest: float, sums: Sums
+        self,
+        quantizer: BucketQuantizer,
+        policy: Policy,
+        options: Options,
+        largest: float,
+        sums: Sums,
     ) -> None:
-        self._survey, self._policy, self._options, self._sums = survey, policy, options, sums
-        self._largest = largest if _is_high(survey, largest) else math.inf
+        self._quantizer, self._policy, self._options, self._sums = quantizer, policy, options, sums
+        self._largest = largest if _is_high(quantizer, largest) else math.inf
         self._first = True
 
     def write(
         self, part: Blocks, members: torch.Tensor, job: Job, frame: torch.Tensor, keep: bool
     ) -> Written | None:
-        survey, policy, size = self._survey, self._policy, frame.shape[0]
+        quantizer, policy, size = self._quantizer, self._policy, frame.shape[0]
         demand, margin = self._demand(part, members)
         freedoms = [Freedom.ANY if self._options.uneven else Freedom.EVEN] * len(demand.blocks)
-        search, budget = RateSearch(survey, demand, policy, freedoms, self._largest), 8.0 * size
+        search, budget = RateSearch(quantizer, demand, policy, freedoms, self._largest), 8.0 * size
         step = _cached_search(
-            search, survey, policy, budget, job, self._sums if self._first else None
+            search, quantizer, policy, budget, job, self._sums if self._first else None
         )
         self._first = False
         for attempt in range(ATTEMPTS):
@@ -189,7 +206,7 @@ class _Rans:
             # Draws that have overrun are no longer uniform, so each attempt takes fresh ones.
             noise = replace(job.noise, high=job.noise.high ^ attempt)
             plan, chunk = search.plan(step, budget), margins.CHUNK_BLOCKS
-            written = survey.write_rans(part, members, plan, chunk, job.key, noise, frame)
+            written = quantizer.write_rans(part, members, plan, chunk, job.key, noise, frame)
             if written.size <= size:
                 return written
             self._sums[Total.OVERRUNS] += 1
@@ -198,8 +215,8 @@ class _Rans:
         return None
 
     def _demand(self, part: Blocks, members: torch.Tensor) -> tuple[Demand, float]:
-        classes = self._survey.classes
-        blocks, symbols = self._survey.census(members)
+        classes = self._quantizer.classes
+        blocks, symbols = self._quantizer.census(members)
         between_blocks = margins.BLOCK_VARIANCE * min(self._options.bits / 2, 1) ** 2
         factors, variance = [], 0.0
         for mine, everyone, seen in zip(symbols, classes.symbols, classes.samples, strict=True):

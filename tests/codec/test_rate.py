@@ -132,12 +132,12 @@ def test_paired_ranks_halve_the_error_where_zeros_rule_out_dither(bits, coder):
 def test_a_bucket_is_solved_once_for_all_its_parts(coder, monkeypatch):
     x, layout, codec = sample("scales", 1 << 21), Layout.of([1 << 21]), Codec(3, coder=coder)
     backend, out, solved = codec.driver(x.device).backend, torch.empty_like(x), {}
-    monkeypatch.setattr(backend, "survey", survey := mock.Mock(wraps=backend.survey))
+    monkeypatch.setattr(backend, "quantizer", made := mock.Mock(wraps=backend.quantizer))
     for stream, part in enumerate(layout.interleave(3)):
         frame = torch.empty(codec.frame_size(part), dtype=torch.uint8)
         codec.encode(x, part, Draw(0, 0, stream), Memory.new(), frame, solved)
         codec.decode(frame[None], part, out)
-    assert survey.call_count == 1
+    assert made.call_count == 1
     assert vnmse(out, x) < 1.1 * vnmse(decode([encode(x, codec=codec)], x), x)
 
 

@@ -22,7 +22,7 @@ class View:
         /,
     ) -> None: ...
 
-class Survey:
+class BucketQuantizer:
     def __init__(
         self,
         coders: Coders,
@@ -44,7 +44,7 @@ class Coders:
     def __init__(self, instruction_set: str, /) -> None: ...
     def write_rans(
         self,
-        survey: Survey,
+        quantizer: BucketQuantizer,
         part: View,
         members: NDArray[np.int32],
         plan: _Plan,
@@ -56,7 +56,7 @@ class Coders:
     ) -> _Written: ...
     def write_rice(
         self,
-        survey: Survey,
+        quantizer: BucketQuantizer,
         part: View,
         plan: _Plan,
         keys: _Keys,

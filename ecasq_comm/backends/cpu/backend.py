@@ -11,8 +11,8 @@ from . import _codec
 from ._codec import Coders, View, instruction_sets
 
 
-class CpuSurvey:
-    """A `Survey`."""
+class CpuQuantizer:
+    """A `BucketQuantizer`."""
 
     def __init__(
         self, coders: Coders, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
@@ -20,14 +20,16 @@ class CpuSurvey:
         self._coders, self._x, self._lengths = coders, x, blocks.lengths
         sizes = policy.lanes, policy.max_classes, policy.table_copies
         terms = policy.coder == "rice", *sizes, policy.refine, policy.time_share
-        self._survey = _codec.Survey(coders, _view(x, blocks), terms, key, torch.get_num_threads())
-        self.classes = Classes(*self._survey.classes())
+        self._quantizer = _codec.BucketQuantizer(
+            coders, _view(x, blocks), terms, key, torch.get_num_threads()
+        )
+        self.classes = Classes(*self._quantizer.classes())
 
     def price(self, settings: Sequence[Setting]) -> Prices:
-        return Prices(*self._survey.price(settings))
+        return Prices(*self._quantizer.price(settings))
 
     def census(self, members: torch.Tensor) -> tuple[Sequence[int], Sequence[int]]:
-        return self._survey.census(members.numpy(), self._lengths.numpy())
+        return self._quantizer.census(members.numpy(), self._lengths.numpy())
 
     def write_rans(
         self,
@@ -39,14 +41,14 @@ class CpuSurvey:
         noise: Noise,
         frame: torch.Tensor,
     ) -> Written:
-        values = self._survey, _view(self._x, part), members.numpy()
+        values = self._quantizer, _view(self._x, part), members.numpy()
         target = _keys(part, key, noise), frame.numpy(), torch.get_num_threads()
         return Written(*self._coders.write_rans(*values, _fields(plan), chunk_blocks, *target))
 
     def write_rice(
         self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
     ) -> Written:
-        values = self._survey, _view(self._x, part)
+        values = self._quantizer, _view(self._x, part)
         target = _keys(part, key, noise), frame.numpy(), keep, torch.get_num_threads()
         return Written(*self._coders.write_rice(*values, _fields(plan), *target))
 
@@ -61,8 +63,8 @@ class CpuBackend:
     def __str__(self) -> str:
         return f"instruction set {self._set}"
 
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> CpuSurvey:
-        return CpuSurvey(self._coders, x, blocks, policy, key)
+    def quantizer(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> CpuQuantizer:
+        return CpuQuantizer(self._coders, x, blocks, policy, key)
 
     def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:
         self._coders.add_rans(frame.numpy(), _view(total, blocks), how, torch.get_num_threads())

@@ -18,12 +18,12 @@ from ..interface import Blocks, Classes, Plan, Policy, Prices, Setting, Sum, Wri
 from . import histograms, levels, rans, rans_tables, rice, rice_modes
 
 
-class ReferenceSurvey:
-    """A `Survey`."""
+class ReferenceQuantizer:
+    """A `BucketQuantizer`."""
 
     def __init__(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> None:
         self._x, self._lengths, self._policy = x, blocks.lengths, policy
-        self._classes, self._codes = histograms.survey(x, blocks, policy, key)
+        self._classes, self._codes = histograms.of_classes(x, blocks, policy, key)
         self._designs: dict[tuple[int, Setting], tuple[levels.Levels, levels.Price]] = {}
         self.classes = Classes(
             exponents=[each.exponent for each in self._classes],
@@ -118,8 +118,10 @@ class ReferenceBackend:
         return "plain torch"
 
     @on_host
-    def survey(self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int) -> ReferenceSurvey:
-        return ReferenceSurvey(x, blocks, policy, key)
+    def quantizer(
+        self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
+    ) -> ReferenceQuantizer:
+        return ReferenceQuantizer(x, blocks, policy, key)
 
     @on_host
     def add_rans(self, frame: torch.Tensor, blocks: Blocks, total: torch.Tensor, how: Sum) -> None:

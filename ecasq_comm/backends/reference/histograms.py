@@ -131,7 +131,7 @@ class ScaleClass:
         return counts + part, excess + part * ((near + far) / 2), spread
 
 
-def survey(
+def of_classes(
     x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
 ) -> tuple[list[ScaleClass], torch.Tensor]:
     """The classes, and each block's code as in a rANS body."""
@@ -139,9 +139,9 @@ def survey(
     scales = Scales.of(rows, blocks.lengths)
     kinds = 2 * scales.exponents + ~scales.zeros
     kept = torch.unique(kinds[scales.coded]).flip(0)[: policy.max_classes]
-    louder = (kept > kinds[:, None]).sum(1).clamp(max=len(kept) - 1)
+    larger = (kept > kinds[:, None]).sum(1).clamp(max=len(kept) - 1)
     idle = torch.where(scales.peaks == 0, ZERO_BLOCK, NAN_BLOCK)
-    codes = torch.where(scales.coded, FIRST_CLASS + louder, idle)
+    codes = torch.where(scales.coded, FIRST_CLASS + larger, idle)
 
     places, active = padded_places(blocks.lengths, policy.lanes), int(scales.coded.sum())
     classes = []

@@ -1,4 +1,4 @@
-"""Stage 4 with rANS: a frame from surveyed values, and the terms of a frame."""
+"""Stage 4 with rANS: a frame from values that have classes, and the terms of a frame."""
 
 from collections.abc import Sequence
 

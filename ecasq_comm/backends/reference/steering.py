@@ -26,7 +26,7 @@ TRUST = 12  # the plan counts as much as so many groups that have been coded
 
 
 def base_steps(means: torch.Tensor, step: int, cap: int) -> torch.Tensor:
-    """By block: the main step, unless the block is far quieter or louder than that."""
+    """By block: the main step, unless the block's values are far smaller or larger."""
     scales = (means & ~7) + 8
     return (scales + cap).clamp(max=step).maximum(scales + MIN_STEP)
 

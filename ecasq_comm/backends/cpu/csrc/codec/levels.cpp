@@ -51,20 +51,20 @@ Levels assessed(const ScaleClass& scale_class, Levels levels, bool dithered) {
 
 }  // namespace
 
-Survey::Survey(const Kernels& kernels, const Blocks& blocks, const Policy& terms, uint32_t key,
-               int threads)
+BucketQuantizer::BucketQuantizer(const Kernels& kernels, const Blocks& blocks, const Policy& terms,
+                                 uint32_t key, int threads)
     : policy(checked(terms)),
       histograms(blocks, kernels, policy.lanes, policy.max_classes, key, threads),
       kernels_(kernels),
       designs_(histograms.classes.size()) {}
 
-Price Survey::price(const ScaleClass& scale_class, const Levels& levels) const {
+Price BucketQuantizer::price(const ScaleClass& scale_class, const Levels& levels) const {
   if (policy.rice) return rice_price(scale_class, levels, policy);
   RansTable table;
   return tabulate(scale_class, levels, policy, table);
 }
 
-const Design& Survey::design(size_t index, Setting setting) {
+const Design& BucketQuantizer::design(size_t index, Setting setting) {
   const auto [step, freedom] = setting;
   if (index >= designs_.size() || step < kMinStep || step > kMaxStep) {
     throw std::invalid_argument("a class or a step is out of range");

@@ -77,10 +77,10 @@ Price tabulate(const ScaleClass& scale_class, const Levels& levels, const Policy
                RansTable& table);
 
 // The histograms of a bucket, and the levels that have been solved for them.
-class Survey {
+class BucketQuantizer {
  public:
-  Survey(const Kernels& kernels, const Blocks& blocks, const Policy& policy, uint32_t key,
-         int threads);
+  BucketQuantizer(const Kernels& kernels, const Blocks& blocks, const Policy& policy, uint32_t key,
+                  int threads);
 
   // Valid until the next call.
   const Design& design(size_t index, Setting setting);

@@ -71,23 +71,23 @@ auto fields_of(const Written& written) {
   return std::make_tuple(written.size, written.error, written.energy, written.overruns);
 }
 
-auto classes(const Survey& survey) {
+auto classes(const BucketQuantizer& quantizer) {
   Integers exponents, blocks, symbols, samples;
   Reals means, peaks;
-  for (const ScaleClass& each : survey.histograms.classes) {
+  for (const ScaleClass& each : quantizer.histograms.classes) {
     exponents.push_back(each.exponent), blocks.push_back(each.blocks);
     symbols.push_back(each.symbols), samples.push_back(each.samples);
     means.push_back(each.mean), peaks.push_back(each.peak);
   }
   return std::make_tuple(exponents, blocks, symbols, samples, means, peaks,
-                         survey.histograms.finite);
+                         quantizer.histograms.finite);
 }
 
-auto price(Survey& survey, const Settings& settings) {
+auto price(BucketQuantizer& quantizer, const Settings& settings) {
   const DefaultFloatMode mode;
   std::tuple<Reals, Integers, std::vector<bool>> prices;
   for (size_t index = 0; index < settings.size(); ++index) {
-    const Design& design = survey.design(index, settings[index]);
+    const Design& design = quantizer.design(index, settings[index]);
     std::get<0>(prices).push_back(design.price.bits);
     std::get<1>(prices).push_back(design.price.table);
     std::get<2>(prices).push_back(!design.levels.even);
@@ -95,32 +95,33 @@ auto price(Survey& survey, const Settings& settings) {
   return prices;
 }
 
-auto census(const Survey& survey, const Array<const int32_t>& members,
+auto census(const BucketQuantizer& quantizer, const Array<const int32_t>& members,
             const Array<const int32_t>& lengths) {
-  const std::vector<uint8_t>& codes = survey.histograms.codes;
+  const std::vector<uint8_t>& codes = quantizer.histograms.codes;
   if (lengths.size() != codes.size())
-    throw std::invalid_argument("these are not the surveyed blocks");
-  Integers blocks(survey.histograms.classes.size()), symbols(blocks);
+    throw std::invalid_argument("these are not the sampled blocks");
+  Integers blocks(quantizer.histograms.classes.size()), symbols(blocks);
   for (size_t i = 0; i < members.size(); ++i) {
     const int index = codes.at(size_t(members(i))) - kFirstClass;
     if (index >= 0)
-      ++blocks[index], symbols[index] += round_up(lengths(members(i)), survey.policy.lanes);
+      ++blocks[index], symbols[index] += round_up(lengths(members(i)), quantizer.policy.lanes);
   }
   return std::make_pair(blocks, symbols);
 }
 
-auto write_rans(Coders& coders, Survey& survey, const View& part,
+auto write_rans(Coders& coders, BucketQuantizer& quantizer, const View& part,
                 const Array<const int32_t>& members, const PlanFields& plan, uint16_t chunk_blocks,
                 const Keys& keys, const Array<uint8_t>& frame, int threads) {
-  if (members.size() != part.blocks.count) throw std::invalid_argument("a block was not surveyed");
-  return fields_of(coders.rans_encoder.write(survey, part.blocks, members.data(),
+  if (members.size() != part.blocks.count) throw std::invalid_argument("a block was not sampled");
+  return fields_of(coders.rans_encoder.write(quantizer, part.blocks, members.data(),
                                              from_fields<Plan>(plan), chunk_blocks,
                                              frame_of(frame, keys), threads));
 }
 
-auto write_rice(Coders& coders, Survey& survey, const View& part, const PlanFields& plan,
-                const Keys& keys, const Array<uint8_t>& frame, bool keep, int threads) {
-  return fields_of(coders.rice_encoder.write(survey, part.blocks, from_fields<Plan>(plan),
+auto write_rice(Coders& coders, BucketQuantizer& quantizer, const View& part,
+                const PlanFields& plan, const Keys& keys, const Array<uint8_t>& frame, bool keep,
+                int threads) {
+  return fields_of(coders.rice_encoder.write(quantizer, part.blocks, from_fields<Plan>(plan),
                                              frame_of(frame, keys), keep, threads));
 }
 
@@ -151,12 +152,13 @@ NB_MODULE(_codec, m) {
   });
   nb::class_<View>(m, "View").def(
       nb::init<Array<uint8_t>, int, Array<const int64_t>, Array<const int32_t>>());
-  nb::class_<Survey>(m, "Survey")
+  nb::class_<BucketQuantizer>(m, "BucketQuantizer")
       .def("__init__",
-           [](Survey* self, const Coders& coders, const View& x, const PolicyFields& policy,
-              uint32_t key, int threads) {
+           [](BucketQuantizer* self, const Coders& coders, const View& x,
+              const PolicyFields& policy, uint32_t key, int threads) {
              const nb::gil_scoped_release released;
-             new (self) Survey(coders.kernels, x.blocks, from_fields<Policy>(policy), key, threads);
+             new (self) BucketQuantizer(coders.kernels, x.blocks, from_fields<Policy>(policy), key,
+                                        threads);
            })
       .def("classes", classes)
       .def("price", price)

@@ -58,25 +58,26 @@ double drain(float (&sums)[16]) {
 }  // namespace
 
 // The frame has only the classes that occur in it, and numbers them afresh.
-void RansEncoder::write_preamble(Survey& survey, const int32_t* members, const Plan& plan) {
-  const std::vector<uint8_t>& surveyed = survey.histograms.codes;
+void RansEncoder::write_preamble(BucketQuantizer& quantizer, const int32_t* members,
+                                 const Plan& plan) {
+  const std::vector<uint8_t>& sampled = quantizer.histograms.codes;
   uint8_t code_of[kFirstClass + kMaxClasses] = {};
-  for (size_t b = 0; b < part_.count; ++b) code_of[surveyed.at(size_t(members[b]))] = 1;
+  for (size_t b = 0; b < part_.count; ++b) code_of[sampled.at(size_t(members[b]))] = 1;
   code_of[kZeroBlock] = kZeroBlock, code_of[kNanBlock] = kNanBlock;
   const size_t classes = std::count(code_of + kFirstClass, std::end(code_of), 1);
   preamble_.assign(sizeof header_ + classes * sizeof(ClassEntry), 0);
   if (tables_.size() < 2 * classes) tables_.resize(2 * classes);
 
-  for (size_t index = 0; index < survey.histograms.classes.size(); ++index) {
+  for (size_t index = 0; index < quantizer.histograms.classes.size(); ++index) {
     if (!code_of[kFirstClass + index]) continue;
     const int c = header_.classes++;
-    const ScaleClass& scale_class = survey.histograms.classes[index];
+    const ScaleClass& scale_class = quantizer.histograms.classes[index];
     code_of[kFirstClass + index] = uint8_t(kFirstClass + c);
     entries_[c] = {int16_t(scale_class.exponent), {}};
     for (int fine = 0; fine < 1 + (plan.fine.at(index) != plan.coarse.at(index)); ++fine) {
-      const Levels levels = survey.design(index, (fine ? plan.fine : plan.coarse)[index]).levels;
+      const Levels levels = quantizer.design(index, (fine ? plan.fine : plan.coarse)[index]).levels;
       RansTable table;
-      tabulate(scale_class, levels, survey.policy, table);
+      tabulate(scale_class, levels, quantizer.policy, table);
       entries_[c].tables[fine] = {int8_t(table.step), table.symbols[0], uint8_t(table.count),
                                   uint8_t(table.dither), table.contexts > 1};
       append_entries(preamble_, table);
@@ -92,7 +93,7 @@ void RansEncoder::write_preamble(Survey& survey, const int32_t* members, const P
   for (size_t b = 0; b < part_.count;) {
     uint32_t word = 0;
     for (int shift = 0; shift + width <= 32 && b < part_.count; shift += width, ++b) {
-      word |= uint32_t(codes_[b] = code_of[surveyed[members[b]]]) << shift;
+      word |= uint32_t(codes_[b] = code_of[sampled[members[b]]]) << shift;
     }
     append(preamble_, word);
   }
@@ -125,7 +126,7 @@ Written RansEncoder::encode_chunk(size_t begin, size_t end, const Generator& gen
   return written;
 }
 
-Written RansEncoder::write(Survey& survey, const Blocks& part, const int32_t* members,
+Written RansEncoder::write(BucketQuantizer& quantizer, const Blocks& part, const int32_t* members,
                            const Plan& plan, uint16_t chunk_blocks, const Frame& target,
                            int threads) {
   if (!chunk_blocks) throw std::invalid_argument("a chunk must hold a block");
@@ -139,11 +140,11 @@ Written RansEncoder::write(Survey& survey, const Blocks& part, const int32_t* me
              plan.weight,
              chunk_blocks,
              0,
-             uint8_t(survey.policy.lanes),
+             uint8_t(quantizer.policy.lanes),
              noise.flip,
              0};
   const DefaultFloatMode mode;
-  write_preamble(survey, members, plan);
+  write_preamble(quantizer, members, plan);
   const size_t active = schedule_.order.size(), chunks = schedule_.chunks(header_);
   const size_t directory = preamble_.size(), payload = directory + 4 * chunks;
   preamble_.resize(payload);

@@ -13,12 +13,12 @@ class RansEncoder {
   explicit RansEncoder(const Kernels& kernels) : kernels_(kernels) {}
   RansEncoder(const RansEncoder&) = delete;
 
-  // `members` says which of the surveyed blocks each block of `part` is.
-  Written write(Survey& survey, const Blocks& part, const int32_t* members, const Plan& plan,
-                uint16_t chunk_blocks, const Frame& target, int threads);
+  // `members` says which of the sampled blocks each block of `part` is.
+  Written write(BucketQuantizer& quantizer, const Blocks& part, const int32_t* members,
+                const Plan& plan, uint16_t chunk_blocks, const Frame& target, int threads);
 
  private:
-  void write_preamble(Survey& survey, const int32_t* members, const Plan& plan);
+  void write_preamble(BucketQuantizer& quantizer, const int32_t* members, const Plan& plan);
   Written encode_chunk(size_t begin, size_t end, const Generator& generator, uint16_t* top) const;
 
   const Kernels& kernels_;

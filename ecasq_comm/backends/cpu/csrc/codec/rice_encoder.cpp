@@ -5,7 +5,8 @@ namespace {
 
 constexpr uint32_t kRehearsal = 0x52454845;
 
-RiceJob job_for(Survey& survey, const Blocks& part, const Plan& plan, const Frame& frame) {
+RiceJob job_for(BucketQuantizer& quantizer, const Blocks& part, const Plan& plan,
+                const Frame& frame) {
   const Prefix prefix = {kFormatVersion, kRice, frame.layout, frame.key};
   const Noise noise = frame.noise;
   RiceJob job = {
@@ -14,10 +15,10 @@ RiceJob job_for(Survey& survey, const Blocks& part, const Plan& plan, const Fram
       plan.cap,
       {},
       {}};
-  for (size_t index = 0; index < survey.histograms.classes.size(); ++index) {
-    const ScaleClass& each = survey.histograms.classes[index];
+  for (size_t index = 0; index < quantizer.histograms.classes.size(); ++index) {
+    const ScaleClass& each = quantizer.histograms.classes[index];
     const auto choice = [&](Setting setting) {
-      const Levels& levels = survey.design(index, setting).levels;
+      const Levels& levels = quantizer.design(index, setting).levels;
       if (levels.even) return 0;
       job.tables.emplace_back(rice_table(levels, each.exponent));
       return int(++job.header.tables);
@@ -25,7 +26,7 @@ RiceJob job_for(Survey& survey, const Blocks& part, const Plan& plan, const Fram
     const int coarse = choice(plan.coarse.at(index));
     const int fine = plan.fine.at(index) == plan.coarse[index] ? coarse : choice(plan.fine[index]);
     const int kind = 2 * each.exponent + !each.zeros;
-    // The last class, which takes in all quieter blocks, may be of the same kind as the one before.
+    // The last class, which takes in all lower scales, may be of the same kind as the one before.
     if (!job.uneven.empty() && job.uneven.back()[0] == kind) job.uneven.pop_back();
     if (coarse || fine) job.uneven.push_back({kind, coarse, fine});
   }
@@ -114,10 +115,10 @@ void RiceEncoder::forecast(const RiceJob& job, int threads) {
   });
 }
 
-Written RiceEncoder::write(Survey& survey, const Blocks& part, const Plan& plan, const Frame& frame,
-                           bool keep, int threads) {
+Written RiceEncoder::write(BucketQuantizer& quantizer, const Blocks& part, const Plan& plan,
+                           const Frame& frame, bool keep, int threads) {
   const DefaultFloatMode mode;
-  const RiceJob job = job_for(survey, part, plan, frame);
+  const RiceJob job = job_for(quantizer, part, plan, frame);
   const size_t groups = groups_of(part.count), entry = entry_bytes(frame.size);
   const size_t directory = sizeof job.header + job.tables.size() * sizeof(RiceTable);
   const size_t first = directory + groups * entry;
@@ -164,7 +165,7 @@ Written RiceEncoder::write(Survey& survey, const Blocks& part, const Plan& plan,
       part.fetch_places(tour.group(turn + 2) * kGroup, kGroup);
       const size_t place = starts[run + 1] - size_t(wheel.left);
       const Load load = writer.scan(job, group, tour.group(turn + 1), frame.data + place);
-      int offset = time_shared(wheel.offset(), frame.key, group, survey.policy.time_share);
+      int offset = time_shared(wheel.offset(), frame.key, group, quantizer.policy.time_share);
       int size = fit(writer, load, wheel.room(loads_[group]), generators, offset, result.overruns);
       if (size > wheel.left) size = 0, result.size = 1;  // only if the values change under us
       const uint32_t at = size ? uint32_t(place) : 0;

@@ -13,8 +13,8 @@ class RiceEncoder {
   RiceEncoder(const RiceEncoder&) = delete;
 
   // With `keep`, each coded block then starts with its codes, in place of its values.
-  Written write(Survey& survey, const Blocks& part, const Plan& plan, const Frame& frame, bool keep,
-                int threads);
+  Written write(BucketQuantizer& quantizer, const Blocks& part, const Plan& plan,
+                const Frame& frame, bool keep, int threads);
 
  private:
   void forecast(const RiceJob& job, int threads);
