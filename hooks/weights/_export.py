@@ -53,9 +53,10 @@ class Exporter:
             return
         if not self._meet([self._places[each] for each in rounded]):
             warnings.warn(
-                "state_dict() was not called on all ranks at once, so under 'weight_bits' it holds "
-                "the rounded weights that this rank computes with. For the exact ones, call it on "
-                "every rank and save on one, or use save_checkpoint",
+                "ecasq: state_dict() was not called on all ranks at once, so under 'weight_bits' "
+                "it holds the rounded weights that this rank computes with. For the exact ones, "
+                "call it on every rank and save on one, or use save_checkpoint",
+                RuntimeWarning,
                 stacklevel=4,
             )
             return

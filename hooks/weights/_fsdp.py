@@ -14,7 +14,7 @@ from ._shards import FLOATS, Sharded, ShardGather
 
 
 def attach_fsdp2(model: nn.Module, reducer: Reducer) -> None:
-    """Send the weights of every sharded module in `model` through `reducer`."""
+    """Send the weights of every sharded module in `model` through `reducer`, once."""
     from ..fsdp import _parameter_groups, sharded_modules  # which imports this package
 
     states = dict.fromkeys(module._get_fsdp_state() for module in sharded_modules(model))
@@ -26,7 +26,8 @@ def attach_fsdp2(model: nn.Module, reducer: Reducer) -> None:
         )
     gather = ShardGather(reducer, "FSDP2")
     for group in groups:
-        group._all_gather_comm = _GroupGather(group, gather)
+        if not isinstance(group._all_gather_comm, _GroupGather):
+            group._all_gather_comm = _GroupGather(group, gather)
 
 
 class _GroupGather:
@@ -88,8 +89,9 @@ def _is_served(parameter: Any) -> bool:
     extended = hasattr(parameter._sharded_local_tensor, "fsdp_pre_all_gather")
     if extended or _dtype(parameter) not in FLOATS:
         warnings.warn(
-            "'weight_bits' leaves alone the FSDP2 modules that have a quantized parameter, or one "
-            "with an all-gather extension: they are gathered uncompressed",
+            "ecasq: 'weight_bits' leaves alone the FSDP2 modules that have a quantized parameter, "
+            "or one with an all-gather extension: they are gathered uncompressed",
+            RuntimeWarning,
             stacklevel=2,
         )
         return False

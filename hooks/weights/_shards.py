@@ -64,8 +64,9 @@ class ShardGather:
         bits = reducer.config.weight_bits
         if bits is not None and bits < ADVISED_BITS:
             warnings.warn(
-                f"weight_bits={bits:g} is too low for {framework}, which rounds the weights "
+                f"ecasq: weight_bits={bits:g} is too low for {framework}, which rounds the weights "
                 f"themselves: the loss will suffer. Use weight_bits={ADVISED_BITS} or more",
+                RuntimeWarning,
                 stacklevel=2,
             )
 

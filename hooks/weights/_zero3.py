@@ -30,7 +30,7 @@ class Zero3Weights:
             raise RuntimeError("'weight_bits' does not know how this DeepSpeed gathers weights")
         self._optimizer, self._reducer = engine.optimizer, reducer
         self._gather = ShardGather(reducer, "ZeRO 3")
-        self._rounded: set[Tensor] = set()  # those whose latest gather was a compressed one
+        self._rounded: set[Tensor] = set()  # those whose latest gather may have been rounded
         self._forwards = 0  # under way
         self._postponed: list[Any] | None = None
 
@@ -82,6 +82,7 @@ class Zero3Weights:
         params = sorted(params, key=lambda parameter: parameter.ds_id)
         # A secondary partition (hpZ) holds what forward saw, and must stay so.
         if kwargs.get("quantize") or any(each.ds_secondary_tensor is not None for each in params):
+            self._rounded.update(params)  # an exact gather since has not renewed that partition
             return stock(params, *args, **kwargs)
         kinds: dict[object, list[Any]] = {}
         for each in params:

@@ -1,0 +1,1 @@
+"""What `weight_bits` saves and costs: bytes, loss, memory and time. See docs/weights.md."""
