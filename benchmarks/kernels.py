@@ -12,25 +12,15 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from unittest import mock
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
-from ecasq_comm.backends.triton import schedule
-from ecasq_comm.backends.triton.launch import GPU_TILES, Kernel
-from ecasq_comm.backends.wire import DTYPES
-from ecasq_comm.codec import Draw, Layout, Memory
-from ecasq_comm.codec.core import budget_bytes
-from ecasq_comm.codec.rate import policy_for
+from benchmarks.launches import TARGETS, Launch, absent, recording
+from ecasq_comm.codec import Codec, Draw, Layout, Memory
 
-TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
-    "gfx942": GPUTarget("hip", "gfx942", 64),
-}
+DTYPES = {name: getattr(torch, name) for name in ("float32", "bfloat16", "float16", "float64")}
 RESULTS = Path(__file__).resolve().parent.parent / "results"
 
 # Anything that lets a result differ from one exactly rounded operation after another.
@@ -45,6 +35,12 @@ LOOSE_PTX = re.compile(
 FUSED_MACHINE_CODE = re.compile(r"\b(?:[FD]FMA|v_(?:pk_)?(?:fma|fmac|mad|mac)\w*_f(?:32|64))")
 
 
+# These take every value, once or more. Any other runs a few programs a bucket.
+HOT = {"glance", "rehearse", "write_groups", "add_up", "measure", "sample"}
+HOT |= {"quantize", "encode", "emit", "decode"}
+MAX_SHARED = 64 * 1024  # bytes that all three GPUs give a program
+
+
 @dataclass(frozen=True)
 class Compiled:
     kernel: str
@@ -56,41 +52,25 @@ class Compiled:
     loose: list[str]  # inexact operations in the code that Triton generated
 
 
-class _AbsentDriver:
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def get_current_device(self) -> str:
-        return self._name
-
-    def get_current_stream(self, device: str) -> None:
-        return None
-
-    def get_current_target(self) -> GPUTarget:
-        return TARGETS[self._name]
-
-
-def launches(numel: int, dtype: torch.dtype, senders: int = 2) -> list[tuple[Kernel, tuple]]:
-    """Each kernel with its arguments, for an encoding at 4 bits and a decoding. None is run."""
-    layout, size, draw = Layout.of([numel], "meta"), budget_bytes(numel, 4), Draw(0, numel)
-    x, memory = torch.empty(numel, dtype=dtype, device="meta"), Memory.new("meta")
-    frames = torch.empty(senders, size, dtype=torch.uint8, device="meta")
-    policy, made = policy_for(4.0, size, layout.blocks, True, True), []
-    with mock.patch.object(Kernel, "__call__", lambda self, _, *given: made.append((self, given))):
-        state = (memory.rate, memory.totals)
-        schedule.encode(GPU_TILES, x, layout, policy, draw.key, draw.noise, *state, frames[0])
-        schedule.decode(GPU_TILES, frames, layout, x, 1 / senders)
+def launches(coder: str, dtype: torch.dtype) -> list[Launch]:
+    """Of an encoding and a decoding. Their sizes do not matter to the compiler."""
+    x, layout = torch.empty(10_000, dtype=dtype, device="meta"), Layout.of([10_000], "meta")
+    with recording() as made:
+        codec = Codec(4, "triton", coder=coder)
+        frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8, device="meta")
+        codec.encode(x, layout, Draw(0, 0), Memory.new("meta"), frames[0])
+        codec.decode(frames, layout, x, 0.5)
     return made
 
 
-def build(kernel: Kernel, arguments: tuple, target: str) -> CompiledKernel:
-    with mock.patch.object(triton.runtime.driver, "_active", _AbsentDriver(target)):
-        return kernel.function.warmup(*arguments, grid=(1,), **kernel.options)
+def build(launch: Launch, target: str) -> CompiledKernel:
+    with absent(target):
+        return launch.kernel.function.warmup(*launch.arguments, grid=(1,), **launch.kernel.options)
 
 
-def compile_all(target: str, cases: Sequence[tuple[int, torch.dtype]]) -> list[CompiledKernel]:
-    """The kernels that tensors of these lengths and dtypes need, each variant once."""
-    binaries = (build(*launch, target) for case in cases for launch in launches(*case))
+def compile_all(target: str, cases: Sequence[tuple[str, torch.dtype]]) -> list[CompiledKernel]:
+    """The kernels that these coders and dtypes need, each variant once."""
+    binaries = (build(launch, target) for case in cases for launch in launches(*case))
     return list({binary.hash: binary for binary in binaries}.values())
 
 
@@ -108,6 +88,14 @@ def examine(binary: CompiledKernel) -> Compiled:
     target = next(name for name, each in TARGETS.items() if each == facts.target)
     figures = (facts.num_warps, registers, spilled, facts.shared)
     return Compiled(facts.name, target, *figures, sorted(set(loose)))
+
+
+def faults(report: Sequence[Compiled]) -> list[Compiled]:
+    return [
+        row
+        for row in report
+        if row.loose or row.shared > MAX_SHARED or (row.spilled and row.kernel in HOT)
+    ]
 
 
 def fused_instructions(binary: CompiledKernel) -> list[str]:
@@ -146,13 +134,17 @@ def table(report: list[Compiled]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    targets = parser.parse_args().targets
-    cases = [(numel, dtype) for dtype in DTYPES for numel in (256, 10_001, 2**23)]
-    report = [examine(binary) for target in targets for binary in compile_all(target, cases)]
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
+    options = parser.parse_args()
+    cases = [(coder, DTYPES[name]) for name in options.dtypes for coder in ("rice", "rans")]
+    report = [examine(each) for target in options.targets for each in compile_all(target, cases)]
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / "kernels.json").write_text(json.dumps([asdict(row) for row in report], indent=1))
+    path = RESULTS / f"kernels-triton-{triton.__version__}.json"
+    path.write_text(json.dumps([asdict(row) for row in report], indent=1))
     print(f"Triton {triton.__version__}: registers / spilled bytes / shared bytes\n")
     print(table(report))
+    if found := faults(report):
+        parser.exit(1, "".join(f"spills, is inexact or too large: {row}\n" for row in found))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Callable
 from functools import cache
 from pkgutil import extend_path
 from typing import TYPE_CHECKING
@@ -12,9 +14,12 @@ if TYPE_CHECKING:
 
     from .interface import DeviceBackend, HostBackend
 
+    Check = Callable[[DeviceBackend, torch.device], None]  # raises `Unavailable`
+
 __path__ = extend_path(__path__, __name__)
 
 NAMES = ("auto", "reference", "cpu", "triton")
+OLDEST_TRITON = (3, 4)
 
 
 class Unavailable(RuntimeError):
@@ -26,13 +31,15 @@ def check_name(name: str) -> None:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}, got {name!r}")
 
 
-def load(name: str, device: torch.device) -> HostBackend | DeviceBackend:
-    """A new instance of the named back end, for tensors on `device`."""
+def load(
+    name: str, device: torch.device, check: Check | None = None
+) -> HostBackend | DeviceBackend:
+    """A new instance of the named back end, for tensors on `device`. Kernels must pass `check`."""
     if name != "auto":
-        return _create(name, device)
+        return _create(name, device, check)
     if device.type == "cuda":  # ROCm's devices go by this name too
         try:
-            return _create("triton", device)
+            return _create("triton", device, check)
         except Unavailable as reason:
             _warn_once(f"{reason}. GPU tensors are copied to the host and coded there")
     elif device.type != "cpu":
@@ -46,7 +53,7 @@ def load(name: str, device: torch.device) -> HostBackend | DeviceBackend:
         return _create("reference", device)
 
 
-def describe() -> dict[str, str]:
+def describe(check: Check | None = None) -> dict[str, str]:
     """For each back end, what it would run on, or why it cannot."""
     import torch
 
@@ -54,13 +61,15 @@ def describe() -> dict[str, str]:
     for name in NAMES[1:]:
         device = torch.device("cuda" if name == "triton" and torch.cuda.is_available() else "cpu")
         try:
-            found[name] = f"available ({_create(name, device)})"
+            found[name] = f"available ({_create(name, device, check)})"
         except Unavailable as reason:
             found[name] = f"not available: {reason}"
     return found
 
 
-def _create(name: str, device: torch.device) -> HostBackend | DeviceBackend:
+def _create(
+    name: str, device: torch.device, check: Check | None = None
+) -> HostBackend | DeviceBackend:
     if name == "reference":
         from .reference import ReferenceBackend
 
@@ -74,11 +83,26 @@ def _create(name: str, device: torch.device) -> HostBackend | DeviceBackend:
                 "compiler at hand"
             ) from error
         return CpuBackend()
+    backend = _triton_backend()(device)
+    if check:
+        check(backend, device)
+    return backend
+
+
+def _triton_backend() -> Callable[[torch.device], DeviceBackend]:
+    """The version is looked at first, as an old Triton cannot even declare the kernels."""
     try:
-        from .triton import TritonBackend
-    except ImportError as error:
+        from triton import __version__ as version
+
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) >= OLDEST_TRITON:
+            from .triton import TritonBackend
+
+            return TritonBackend
+    except Exception as error:
         raise Unavailable(f"Triton did not load ({error}); install the `triton` extra") from error
-    return TritonBackend(device)
+    raise Unavailable(
+        f"Triton {version} is too old; use torch 2.8 or newer, which brings Triton 3.4 or newer"
+    )
 
 
 @cache

@@ -266,9 +266,20 @@ class DeviceBackend(Protocol):
         """Fill the batch's frames in `buffer`, and add to the running sums in `totals`."""
 
     def decode(
-        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, check: bool
+        self,
+        frames: torch.Tensor,
+        blocks: Blocks,
+        out: torch.Tensor,
+        how: Sum,
+        coder: str,
+        check: bool,
     ) -> None:
-        """Write the sum of the rows of `frames`. With `check`, wait, and raise at a bad one."""
+        """Write the sum of the rows of `frames`. With `check`, wait, and raise at a bad one.
 
-    def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
+        Without it, rANS frames are read only if that is the `coder`, as they need scratch memory.
+        """
+
+    def decode_batch(
+        self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor, coder: str
+    ) -> None:
         """Write each frame of the batch into its own blocks."""

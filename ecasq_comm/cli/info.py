@@ -8,7 +8,9 @@ import torch.distributed as dist
 
 from .. import __version__
 from ..backends import describe
+from ..backends.interface import DeviceBackend
 from ..codec import FORMAT_VERSION
+from ..codec.selfcheck import verify
 from .table import print_table
 
 _OPTIONAL = {
@@ -29,7 +31,7 @@ def info() -> None:
     print_table(
         [
             ("ecasq-comm", f"{__version__} (frame format {FORMAT_VERSION})"),
-            *((f"back end {name}", status) for name, status in describe().items()),
+            *((f"back end {name}", status) for name, status in describe(_check).items()),
             ("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"),
             ("torch", f"{torch.__version__} (threads: {torch.get_num_threads()})"),
             ("collectives", ", ".join(transports) or "none: this torch has no torch.distributed"),
@@ -38,6 +40,11 @@ def info() -> None:
             *((name, _version(name, use)) for name, use in _OPTIONAL.items()),
         ]
     )
+
+
+def _check(backend: DeviceBackend, device: torch.device) -> None:
+    for coder in ("rice", "rans"):
+        verify(backend, device, torch.float32, coder)
 
 
 def _version(package: str, use: str) -> str:

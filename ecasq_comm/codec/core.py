@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..format.envelope import budget_bytes
 from ..format.sums import is_mean
 from .draw import Draw
 from .host import HostDriver, Solutions
+from .selfcheck import verify
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Codec:
         if coder == "auto":
             coder = "rice" if self.bits >= RICE_FROM else "rans"
         self.options = Options(self.bits, coder, refine, time_share, uneven)
-        self._drivers: dict[torch.device, DeviceBackend | HostDriver] = {}
+        self._drivers: dict[tuple[torch.device, torch.dtype], DeviceBackend | HostDriver] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         ours = self.options
@@ -118,7 +120,7 @@ class Codec:
         """
         for layout, size in zip(batch.layouts, batch.sizes, strict=True):
             _check(x, layout, buffer, size)
-        driver = self.driver(x.device)
+        driver = self.driver(x.device, x.dtype)
         jobs = [Job(d.key, d.noise, m.rate) for d, m in zip(draws, memories, strict=True)]
         work = x.detach(), batch, self.options, jobs, memories[0].totals, buffer
         if isinstance(driver, HostDriver):
@@ -143,24 +145,32 @@ class Codec:
         if not layout.numel:
             return
         _check(out, layout, frames, frames.shape[-1])
-        driver, how = self.driver(out.device), Sum(weight, is_mean(weight, frames.shape[0]))
+        driver = self.driver(out.device, out.dtype)
+        how = Sum(weight, is_mean(weight, frames.shape[0]))
         if isinstance(driver, HostDriver):
             driver.decode(frames, layout, out.detach(), how, kept)
         else:
-            driver.decode(frames, layout, out.detach(), how, check)
+            driver.decode(frames, layout, out.detach(), how, self.options.coder, check)
 
     def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
         """Write each frame of the batch into its own blocks of `out`."""
         for layout, size in zip(batch.layouts, batch.sizes, strict=True):
             _check(out, layout, buffer, size)
-        self.driver(out.device).decode_batch(buffer, batch, out.detach())
+        driver = self.driver(out.device, out.dtype)
+        if isinstance(driver, HostDriver):
+            driver.decode_batch(buffer, batch, out.detach())
+        else:
+            driver.decode_batch(buffer, batch, out.detach(), self.options.coder)
 
-    def driver(self, device: torch.device) -> DeviceBackend | HostDriver:
-        if device not in self._drivers:
-            backend = backends.load(self.backend, device)
+    def driver(
+        self, device: torch.device, dtype: torch.dtype = torch.float32
+    ) -> DeviceBackend | HostDriver:
+        if (device, dtype) not in self._drivers:
+            check = partial(verify, dtype=dtype, coder=self.options.coder)
+            backend = backends.load(self.backend, device, check)
             driver = backend if isinstance(backend, DeviceBackend) else HostDriver(backend)
-            self._drivers[device] = driver
-        return self._drivers[device]
+            self._drivers[device, dtype] = driver
+        return self._drivers[device, dtype]
 
 
 def _check(flat: torch.Tensor, layout: Blocks, frames: torch.Tensor, size: int) -> None:

@@ -40,7 +40,12 @@ class HostDriver:
                 continue
             rate, sums, copy = job.rate.cpu(), totals.cpu(), torch.empty_like(frame, device="cpu")
             values, job_here = x[part.positions()].cpu(), job._replace(rate=rate)
-            self._encode(values, _compact_copy(part), options, job_here, sums, copy, None, False)
+            blocks = _compact_copy(part)
+            self._encode(values, blocks, options, job_here, sums, copy, None, False)
+            if (
+                options.coder == "rice" and copy[1] == Mode.RANS
+            ):  # which a peer's GPU does not expect
+                packed.write(values, blocks, job.key, job.noise, copy)
             for tensor, result in ((job.rate, rate), (totals, sums), (frame, copy)):
                 tensor.copy_(result)
 

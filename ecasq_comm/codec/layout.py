@@ -8,6 +8,7 @@ import numpy.typing as npt
 import torch
 
 from ..backends.interface import Blocks, Share
+from ..backends.transfer import upload
 from ..format.base import BLOCK, fingerprint
 
 Device = torch.device | str
@@ -59,8 +60,8 @@ class Layout(Blocks):
     ) -> "Layout":
         counts = lengths.astype(np.int32)
         layout = Layout(
-            torch.from_numpy(starts).to(device),
-            torch.from_numpy(counts).to(device),
+            upload(starts, device),
+            upload(counts, device),
             int(lengths.sum()),
             int((starts + lengths).max(initial=0)),
             fingerprint(counts),

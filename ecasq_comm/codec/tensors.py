@@ -71,8 +71,8 @@ def decompress(frame: torch.Tensor, backend: str = "auto") -> torch.Tensor:
 
 
 def _checksum(codec: Codec, frame: torch.Tensor) -> int:
-    words, driver = frame[CHECKSUM.stop :].view(torch.int32), codec.driver(frame.device)
-    if frame.is_cpu and isinstance(driver, HostDriver):
+    words = frame[CHECKSUM.stop :].view(torch.int32)
+    if frame.is_cpu and isinstance(driver := codec.driver(frame.device), HostDriver):
         return driver.backend.checksum(words)
     return checksum(words)
 

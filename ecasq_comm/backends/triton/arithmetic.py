@@ -1,8 +1,8 @@
-"""Exact floating-point helpers, and a search. They mirror reference/scaling.py."""
+"""Exact floating-point helpers, and a search."""
 
 import triton.language as tl
 
-from .constants import BLOCK, MANTISSAS, RUNGS_PER_OCTAVE, STATS_EXPONENT
+from .constants import MANTISSAS, MAX_EXPONENT_32, MAX_EXPONENT_64, STATS_EXPONENT, STEPS_PER_OCTAVE
 from .launch import inline
 
 
@@ -12,10 +12,33 @@ def clip(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
 
 
 @inline
-def floor(x: tl.tensor) -> tl.tensor:
-    """fp32 to int32. On CUDA, `tl.floor` takes subnormals for zero."""
+def any_of(found: tl.tensor) -> tl.tensor:
+    return tl.max(found.to(tl.int32)) != 0
+
+
+@inline
+def ceil(x: tl.tensor) -> tl.tensor:
+    """fp32 to int32. On CUDA, `tl.ceil` takes subnormals for zero."""
     whole = x.to(tl.int32)
-    return whole - (x < whole.to(tl.float32)).to(tl.int32)
+    return whole + (x > whole.to(tl.float32)).to(tl.int32)
+
+
+@inline
+def bit_length(x: tl.tensor) -> tl.tensor:
+    """Of integers from 0 to 2^24, read off a float's exponent."""
+    return tl.maximum((x.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 126, 0)
+
+
+@inline
+def before(counts: tl.tensor, axis: tl.constexpr) -> tl.tensor:
+    """The sum of all earlier ones."""
+    return tl.cumsum(counts, axis) - counts
+
+
+@inline
+def as_double(bits: tl.tensor) -> tl.tensor:
+    """Undoes `launch.as_bits`."""
+    return bits.to(tl.int64).to(tl.float64, bitcast=True)
 
 
 @inline
@@ -50,7 +73,7 @@ def frexp(x: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 @inline
 def log2(x: tl.tensor) -> tl.tensor:
-    """The polynomial of reference/levels.py."""
+    """The polynomial of reference/solver.py."""
     bits = x.to(tl.int32, bitcast=True)
     t = ((bits & 0x7FFFFF) | 0x3F800000).to(tl.float32, bitcast=True) - 1
     bend = ((t * -0.04453 + 0.14787) * t - 0.26715) * t + 0.44195
@@ -58,35 +81,58 @@ def log2(x: tl.tensor) -> tl.tensor:
 
 
 @inline
-def mantissa(rung: tl.tensor) -> tl.tensor:
-    found = tl.zeros_like(rung).to(tl.float32)
-    for index in tl.static_range(RUNGS_PER_OCTAVE):
-        found = tl.where(rung & 7 == index, MANTISSAS[index], found)
+def mantissa(step: tl.tensor) -> tl.tensor:
+    found, within = tl.full(step.shape, 1, tl.float32), step & 7
+    for index in tl.static_range(1, STEPS_PER_OCTAVE):
+        found = tl.where(within == index, MANTISSAS[index], found)
     return found
 
 
 @inline
-def cell_size(rung: tl.tensor) -> tl.tensor:
-    return mantissa(rung) * power_of_two((rung >> 3) - 2, tl.float32)
+def step_size(step: tl.tensor) -> tl.tensor:
+    return mantissa(step) * power_of_two(step >> 3, tl.float32)
 
 
 @inline
-def cells_per_unit(rung: tl.tensor) -> tl.tensor:
-    return tl.div_rn(tl.full(rung.shape, 1, tl.float32), cell_size(rung))
+def reciprocal(step: tl.tensor) -> tl.tensor:
+    return tl.div_rn(tl.full(step.shape, 1, tl.float32), step_size(step))
 
 
 @inline
-def squared_unit(size: tl.tensor, exponent: tl.tensor) -> tl.tensor:
-    """(size · 2^exponent)² in fp64, which turns cells² into the units of the running sums."""
-    scale = power_of_two(clip(exponent, -STATS_EXPONENT, STATS_EXPONENT), tl.float64)
-    unit = size.to(tl.float64) * scale
+def squared_unit(step: tl.tensor) -> tl.tensor:
+    """What turns squared steps into the units of the running sums."""
+    scale = power_of_two(clip(step >> 3, -STATS_EXPONENT, STATS_EXPONENT), tl.float64)
+    unit = mantissa(step).to(tl.float64) * scale
     return unit * unit
 
 
 @inline
-def load_blocks(x: tl.tensor, starts: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """[blocks, BLOCK] in fp32, or in fp64 from fp64, with zeros at the places not `wanted`."""
-    values = tl.load(x + starts[:, None] + tl.arange(0, BLOCK)[None, :], wanted, 0.0)
+def restore(levels: tl.tensor, factor: tl.tensor, exponent: tl.tensor) -> tl.tensor:
+    """levels · factor · 2^exponent, in the two roundings of format/sums.py."""
+    first, second = halves(exponent, levels.dtype)
+    return levels * (factor.to(levels.dtype) * first) * second
+
+
+@inline
+def dithered(levels: tl.tensor, draws: tl.tensor, dither: tl.tensor) -> tl.tensor:
+    """level + dither · (u - ½), from `centred` draws and a dither in quarters."""
+    return levels + draws.to(levels.dtype) * (dither.to(levels.dtype) * 2.0**-34)
+
+
+@inline
+def out_of_range(exponent: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    return tl.abs(exponent) > (MAX_EXPONENT_64 if dtype == tl.float64 else MAX_EXPONENT_32)
+
+
+@inline
+def nan_like(like: tl.tensor) -> tl.tensor:
+    return tl.full(like.shape, -1, tl.int32).to(tl.float32, bitcast=True).to(like.dtype)
+
+
+@inline
+def load_values(at: tl.tensor, wanted: tl.tensor) -> tl.tensor:
+    """In fp32, or in fp64 from fp64, with zeros at the places not `wanted`."""
+    values = tl.load(at, wanted, 0.0)
     if values.dtype == tl.bfloat16:  # the interpreter's own conversion loses subnormals
         values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
     elif values.dtype == tl.float16:

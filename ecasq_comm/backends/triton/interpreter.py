@@ -19,9 +19,26 @@ _LOCK = threading.Lock()
 def interpreting() -> Iterator[None]:
     """One thread at a time, with inf and NaN as silent as they are on a GPU."""
     with _LOCK, np.errstate(all="ignore"), ExitStack() as undo:
+        _mend_comparisons(undo)
         if hasattr(interpreter, "_LangPatchScope"):
             _skip_chores(undo)
         yield
+
+
+def _mend_comparisons(undo: ExitStack) -> None:
+    """The interpreter gives a comparison the type of its operands, which shows if it is a scalar
+    that is broadcast.
+    """
+    builder = interpreter.interpreter_builder
+    binary_op = builder.binary_op
+
+    def typed(*operands: Any) -> Any:
+        result = binary_op(*operands)
+        if result.data.dtype == np.bool_:
+            result.dtype = tl.int1
+        return result
+
+    undo.enter_context(mock.patch.object(builder, "binary_op", typed))
 
 
 def _skip_chores(undo: ExitStack) -> None:

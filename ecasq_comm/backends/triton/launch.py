@@ -1,7 +1,9 @@
 """How kernels are declared and launched, and how much one program takes on."""
 
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, TypeVar, cast
 
 import triton
@@ -17,15 +19,15 @@ INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 class Tiles:
     """How many of each thing one program takes. Frames do not depend on it."""
 
-    blocks: int
     classes: int
     problems: int
-    chunks: int
+    chunks: int  # to encode: two of 16 lanes fill a warp
+    chunks_read: int  # to decode: they may have 64 lanes
 
 
-GPU_TILES = Tiles(blocks=4, classes=1, problems=1, chunks=1)
+GPU_TILES = Tiles(classes=1, problems=1, chunks=2, chunks_read=1)
 # The interpreter's time goes by operations and programs, and hardly by their width.
-WIDE_TILES = Tiles(blocks=128, classes=8, problems=1024, chunks=16)
+WIDE_TILES = Tiles(classes=8, problems=128, chunks=16, chunks_read=16)
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Kernel:
 
     def __call__(self, grid: tuple[int, ...], *arguments: object) -> None:
         self.function[grid](*arguments, **self.options)
+        if not INTERPRETED:
+            # Or Triton would check at every launch that none of our constants has changed.
+            self.function.used_global_vals.clear()
 
 
 def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
@@ -62,6 +67,20 @@ def constant(value: object) -> Any:
     return value if INTERPRETED else tl.constexpr(value)
 
 
+def fields(*lengths: int) -> list[Any]:
+    """Where each field of a record starts, and last the record's length."""
+    return [constant(offset) for offset in accumulate(lengths, initial=0)]
+
+
 def inline(function: Function) -> Function:
     """Declare a function that kernels call."""
     return cast(Function, triton.jit(function))
+
+
+def parts(whole: int, part: int) -> int:
+    return -(-whole // part)
+
+
+def as_bits(number: float) -> int:
+    """A float argument would arrive in single precision, so kernels take its bits."""
+    return int.from_bytes(struct.pack("<d", number), "little", signed=True)

@@ -1,109 +1,199 @@
-"""The approximate dynamic program and its three-colour refinement.
+"""Stage 2: the levels of each class at each step, as in reference/levels.py.
 
-This is reference/levels.py, operation for operation. Tiles are [problems, 2, CORE]: a side for each
-sign, and along it either the cells from 0, or the levels above zero. `need`, `charge` and `count`
-are [problems, 1, 1].
+Tiles are [problems, 2, n], with a side for each sign.
 """
 
 import triton.language as tl
 
-from .arithmetic import count_up_to, log2
-from .constants import CORE, INF, LAMBDA, MAX_GAP, ROUNDS
-from .launch import inline
+from .arithmetic import as_double, ceil, clip, frexp, normalize, reciprocal, step_size
+from .constants import (
+    ADDED_BIT,
+    CELL,
+    CELLS_PER_STEP,
+    CORE,
+    DITHER_UNIT,
+    LAMBDA,
+    RANS_MARGIN,
+    RICE_MARGIN,
+    STEPS_PER_OCTAVE,
+    TOTAL,
+)
+from .frames import load32
+from .histograms import beyond, histogram_of
+from .launch import constant, inline, kernel
+from .rans import tables as rans_tables
+from .rate import find_window, predict_window, step_in
+from .rice import tables as rice_tables
+from .rounding import Problem, count_of, magnitudes, store_finders
+from .solver import approximate, refine
+from .workspace import (
+    BITS,
+    CLASSES,
+    DITHER,
+    EXPONENT,
+    FINEST,
+    PEAK,
+    QUOTE_LENGTH,
+    SAMPLES,
+    STEP,
+    SYMBOLS,
+    TABLE_BITS,
+    UNEVEN,
+    WINDOW,
+    ZEROS,
+    Bucket,
+    Work,
+    bucket_of,
+    class_of,
+    problem_of,
+)
+
+REACH = constant(7)  # steps by which uneven levels and their dither may pass the largest value
 
 
-@inline
-def _information(count: tl.tensor) -> tl.tensor:
-    count = tl.maximum(count, 2.0**-20)
-    return count * log2(count)
+@kernel(warps=4)
+def solve(
+    work: Work,
+    rates: tl.tensor,
+    largest: tl.int64,
+    uneven: tl.int32,
+    refined: tl.int32,
+    again: tl.int32,
+    FOR_RICE: tl.constexpr,
+    TILE: tl.constexpr,
+) -> None:
+    """The grid is buckets by tiles of problems, for the window and then for the octaves.
 
-
-@inline
-def _at(side: tl.tensor, places: tl.tensor) -> tl.tensor:
-    """Zero from CORE on, as `excess` and `above` are."""
-    return tl.where(places < CORE, tl.gather(side, places & (CORE - 1), 2), 0)
-
-
-@inline
-def _bit(cells: tl.tensor) -> tl.tensor:
-    """Cell c is bit c - 1. CORE, which would be the sign, can only end a path and is left out."""
-    return (cells < CORE).to(tl.int64) << (cells - 1).to(tl.int64)
-
-
-@inline
-def approximate(
-    excess: tl.tensor, above: tl.tensor, need: tl.tensor, charge: tl.tensor
-) -> tl.tensor:
-    """The shortest path from zero to cell `need` or beyond. Lists are filled up with cells > CORE.
-
-    A level lies at most MAX_GAP cells from the last, so a ring of so many origins is the whole
-    state: with both signs, one warp. Each origin carries its path as a set of bits.
+    The first launch takes the window that the cached λ predicts. The second takes the one that the
+    octaves show to be right, unless that is the same.
     """
-    ring = tl.broadcast_to(tl.arange(0, MAX_GAP)[None, None, :], (excess.shape[0], 2, MAX_GAP))
-    origins = tl.zeros_like(ring)
-    best = tl.where(ring == 0, 0.0, INF)
-    paths = origins.to(tl.int64)
-    origin_excess, origin_above = _at(excess, origins), _at(above, origins)
-    ends = origins
-    for end in range(1, tl.minimum(tl.max(need) + MAX_GAP, CORE + 1)):
-        ends += 1
-        end_excess, end_above = _at(excess, ends), _at(above, ends)
-        drop = origin_excess - end_excess
-        reach = tl.div_rn(drop, (ends - origins).to(tl.float32))
-        gain = _information(reach - end_above) + _information(origin_above - reach)
-        costs = best + ((drop * (ends + origins).to(tl.float32) - LAMBDA * gain) + charge)
-        least = tl.min(costs, 2, keep_dims=True)
-        # Of two paths, the one that ends later has the greater bits: ties go to the shorter gap.
-        path = tl.max(tl.where(costs == least, paths, 0), 2, keep_dims=True)
-
-        # Past the last cell that may end the path, the ring keeps the candidates for that end.
-        replaced = (ring == end % MAX_GAP) & (end < need + MAX_GAP)
-        best = tl.where(replaced, least, best)
-        paths = tl.where(replaced, path | _bit(ends), paths)
-        origins = tl.where(replaced, ends, origins)
-        origin_excess = tl.where(replaced, end_excess, origin_excess)
-        origin_above = tl.where(replaced, end_above, origin_above)
-
-    best = tl.where(origins >= need, best, INF)
-    cheapest = best == tl.min(best, 2, keep_dims=True)
-    last = tl.min(tl.where(cheapest, origins, CORE), 2, keep_dims=True)
-    path = tl.max(tl.where(origins == last, paths, 0), 2, keep_dims=True)
-
-    slots = tl.broadcast_to(tl.arange(0, CORE)[None, None, :], excess.shape)
-    chosen = ((path >> slots.to(tl.int64)) & 1).to(tl.int32) | (slots + 1 == last).to(tl.int32)
-    levels = count_up_to(tl.cumsum(chosen, 2), slots, 2) + 1
-    return tl.where(slots < tl.sum(chosen, 2, keep_dims=True), levels, CORE + 1 + slots)
+    bucket, octaves = bucket_of(work, tl.program_id(0)), tl.program_id(2)
+    count = WINDOW * load32(bucket.found + CLASSES)
+    if tl.program_id(1) * TILE >= count:
+        return
+    finest, needed = predict_window(work, bucket, rates)
+    if again != 0:
+        found = find_window(work, bucket)
+        tl.store(bucket.found + FINEST, found, tl.program_id(1) == 0)
+        finest, needed = found, ~needed | (found != finest)
+    if needed | (octaves != 0):
+        items = tl.program_id(1) * TILE + tl.arange(0, TILE)[:, None, None]
+        index, slots = tl.minimum(items, count - 1) // WINDOW, items % WINDOW + WINDOW * octaves
+        free = (items < count) & (uneven != 0) & (octaves == 0)
+        _design(work, bucket, index, slots, finest, items < count, free, refined, largest, FOR_RICE)
 
 
 @inline
-def refine(levels: tl.tensor, excess: tl.tensor, need: tl.tensor, count: tl.tensor) -> tl.tensor:
-    """Move levels by a cell where that lowers error + λ·(true entropy) of `count` values."""
-    slots = tl.broadcast_to(tl.arange(0, CORE)[None, None, :], levels.shape)
-    sides = tl.broadcast_to(tl.arange(0, 2)[None, :, None], levels.shape)
-    colours = tl.where(sides == 0, slots + 1, 2 * (slots + 1)) % 3
-    previous = tl.maximum(slots - 1, 0)
-    for turn in range(3 * ROUNDS):
-        a = tl.where(slots > 0, tl.gather(levels, previous, 2), 0)
-        b = tl.where(slots + 1 < CORE, _at(levels, slots + 1), 2 * CORE + 1)
-        excess_a, excess_b = _at(excess, a), _at(excess, b)
-        reaches = tl.div_rn(excess_a - _at(excess, levels), (levels - a).to(tl.float32))
-        at_zero = count - tl.gather(reaches, 1 - sides, 1)
-        before = tl.where(slots > 0, tl.gather(reaches, previous, 2), at_zero)
-        after = _at(reaches, slots + 2)
+def _design(
+    work: Work,
+    bucket: Bucket,
+    index: tl.tensor,
+    slots: tl.tensor,
+    finest: tl.tensor,
+    live: tl.tensor,
+    free: tl.tensor,
+    refined: tl.tensor,
+    largest: tl.tensor,
+    FOR_RICE: tl.constexpr,
+) -> None:
+    """Keep even levels. Then price the solver's, where it is `free`, and keep those if they win."""
+    steps, capped = step_in(work, bucket, index, slots, finest)
+    record, numbers = class_of(work, bucket, index), problem_of(bucket, index, slots)
+    exponent, peak = load32(record + EXPONENT), load32(record + PEAK).to(tl.float32, bitcast=True)
+    # Near the top, a step is a power of two, so that the last level is the largest number.
+    high = peak + REACH * step_size(steps) > normalize(as_double(largest), exponent)
+    top = STEPS_PER_OCTAVE * (frexp(as_double(largest))[1] - exponent)
+    steps = tl.where(high, tl.minimum(steps & -STEPS_PER_OCTAVE, top), steps)
+    problem = Problem(
+        histogram_of(work, bucket, index),
+        steps,
+        step_size(steps + CELL).to(tl.float64),
+        peak * reciprocal(steps + CELL),
+        tl.maximum(tl.load(record + SAMPLES), 1).to(tl.float64),
+        tl.load(record + SYMBOLS).to(tl.float64),
+        bucket.parts.to(tl.float64) * bucket.surveyed / bucket.blocks,
+        work.tables + numbers * (rice_tables.LENGTH if FOR_RICE else rans_tables.LENGTH),
+    )
+    need, places = clip(ceil(problem.peak), 1, CORE), tl.arange(0, CORE)[None, None, :]
+    levels = tl.where(CELLS_PER_STEP * places < need, CELLS_PER_STEP * (places + 1), CORE + 1)
+    levels = tl.broadcast_to(levels, (need.shape[0], 2, CORE))
 
-        least, moved = tl.full(levels.shape, INF, tl.float32), levels
-        for choice in range(3):
-            p = levels + (choice // 2 - choice % 2)  # stay, down, up
-            fits = tl.where(b > CORE, p >= need, b - p <= MAX_GAP)
-            fits &= (a < p) & (p < b) & (p - a <= MAX_GAP) & (p <= CORE)
-            excess_p = _at(excess, p)
-            drop_a, drop_b = excess_a - excess_p, excess_p - excess_b
-            left = tl.div_rn(drop_a, (p - a).to(tl.float32))
-            right = tl.div_rn(drop_b, (b - p).to(tl.float32))
-            error = drop_a * (a + p).to(tl.float32) + drop_b * (p + b).to(tl.float32)
-            gain = _information(before - left) + _information(left - right)
-            cost = error - LAMBDA * (gain + _information(right - after))
-            better = fits & (cost < least)
-            least, moved = tl.where(better, cost, least), tl.where(better, p, moved)
-        levels = tl.where((colours == turn % 3) & (levels <= CORE), moved, levels)
+    quote, may_dither = work.quotes + numbers * QUOTE_LENGTH, ~high & (load32(record + ZEROS) == 0)
+    keep, turn, free = live, 0, free & ~high
+    bar, rate = tl.zeros_like(problem.cell), tl.zeros_like(problem.cell)
+    even_bits, even_total = tl.zeros_like(problem.cell), tl.zeros_like(problem.cell)
+    while turn < 3:
+        if turn == 1:
+            levels = _solve(problem, need, refined)
+        dither, error = _assess(problem, levels, may_dither)
+        if FOR_RICE:
+            bits, table, total = rice_tables.tabulate(problem, levels, turn > 0, keep)
+        else:
+            bits, table, total = rans_tables.tabulate(problem, levels, keep)
+        store_finders(problem, levels, keep)
+        tl.store(quote + BITS, bits, keep)
+        tl.store(quote + TABLE_BITS, table, keep)
+        tl.store(quote + STEP, steps, keep)
+        tl.store(quote + DITHER, dither, keep)
+        tl.store(quote + UNEVEN, tl.zeros_like(steps) + (turn >> 1), keep)
+        tl.debug_barrier()
+
+        if turn == 0:
+            # Full dither halves the error, and so what a bit is worth.
+            full = tl.minimum(dither.to(tl.float64) * (DITHER_UNIT / CELLS_PER_STEP), 1.0)
+            rate = LAMBDA * (1 - full * 0.5)
+            bar = error * (1 - (RICE_MARGIN if FOR_RICE else RANS_MARGIN))
+            even_bits, even_total = bits, total
+        else:
+            added = total - even_total
+            free &= error + rate * tl.maximum(added, ADDED_BIT * added) < bar
+            # A capped class has more bits than λ gives it, so uneven levels must not add to them.
+            free &= ~capped | (bits <= even_bits)
+        keep = free & (turn == 1)
+        turn = tl.where(tl.max(free.to(tl.int32)) != 0, turn + 1, 3)
+
+
+@inline
+def _solve(problem: Problem, need: tl.tensor, refined: tl.tensor) -> tl.tensor:
+    """The problem that is left without the values beyond CORE."""
+    cells = tl.arange(0, CORE)[None, None, :]
+    above, excess, _ = beyond(problem.histogram, cells * problem.cell)
+    far, last_excess, _ = beyond(problem.histogram, need * problem.cell)
+    far = tl.where(problem.peak > CORE, far, 0.0)
+    excess = (excess - last_excess) / problem.cell - far * (need - cells)
+    excess = tl.where(cells < need, excess, 0.0).to(tl.float32)
+    above = tl.where(cells < need, above - far, 0.0).to(tl.float32)
+
+    # A level costs its table entry, and the probability that its least frequency takes away.
+    charge = problem.samples * (12 * problem.copies / problem.symbols + 1 / (2 * TOTAL))
+    levels = approximate(excess, above, need, LAMBDA * charge.to(tl.float32))
+    if refined != 0:
+        count = problem.samples - tl.sum(far, 1, keep_dims=True)
+        levels = refine(levels, excess, need, count.to(tl.float32))
     return levels
+
+
+@inline
+def _assess(
+    problem: Problem, levels: tl.tensor, may_dither: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The best dither, and a value's error with it, in cells²."""
+    places, cell = tl.arange(0, CORE)[None, None, :], problem.cell
+    lower, count = magnitudes(levels, places), count_of(levels)
+    gaps = tl.where(places < count, levels - lower, 1).to(tl.float64)
+    _, excess, spread = beyond(problem.histogram, lower * cell)
+    above, next_excess, next_spread = beyond(problem.histogram, levels * cell)
+    errors = ((excess + next_excess) * (gaps * cell) + (next_spread - spread)) / (cell * cell)
+    errors = tl.where(places < count, errors, 0.0)
+    # Beyond the last level, values lie anywhere between whole steps.
+    outside = tl.where(places == count - 1, above, 0.0) * (CELLS_PER_STEP / 6)
+    error = _mean(problem, errors + outside * CELLS_PER_STEP)
+    slope = _mean(problem, errors / gaps + outside)
+    dither = tl.where(may_dither, clip((slope * (6 / DITHER_UNIT) + 0.5).to(tl.int32), 0, 127), 0)
+    w = dither.to(tl.float64) * DITHER_UNIT
+    return dither, error + w * (w / 12 - slope)
+
+
+@inline
+def _mean(problem: Problem, sums: tl.tensor) -> tl.tensor:
+    return tl.sum(tl.sum(sums, 2, keep_dims=True), 1, keep_dims=True) / problem.samples

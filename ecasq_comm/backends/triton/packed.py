@@ -1,92 +1,186 @@
-"""Frames of fixed-length codes, as in codec/packed.py."""
+"""Frames of fixed-length codes: the writer of codec/packed.py, and the reader of the format."""
+
+from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import frexp, load_blocks, normalize, squared_unit
-from .constants import BLOCK, ENERGY, ERROR, FORMAT_VERSION, HEADER_BYTES, INF, PACKED, PACKED_NAN
-from .geometry import read
-from .launch import inline, kernel
-from .noise import mix, pick, uniform
-from .workspace import PACKING, PEAK, STAGE, Work
+from .arithmetic import (
+    as_double,
+    frexp,
+    load_values,
+    nan_like,
+    normalize,
+    out_of_range,
+    power_of_two,
+    restore,
+    squared_unit,
+)
+from .constants import (
+    ALL_NAN,
+    ENERGY,
+    ERROR,
+    GROUP,
+    INF,
+    PACKED,
+    PACKED_HEADER,
+    STEPS_PER_OCTAVE,
+    TWO_LEVELS,
+    TWO_LEVELS_HEADER,
+    TWO_LEVELS_UNIT,
+)
+from .draws import fresh, mix, pick, uniform
+from .frames import (
+    Frame,
+    Group,
+    Index,
+    clear,
+    frame_of,
+    group_of,
+    read,
+    write,
+    write_prefix,
+)
+from .launch import constant, inline, kernel
+from .tiles import (
+    all_places,
+    earlier_blocks,
+)
+from .workspace import PACKING, Work, key_of, noise_of, record_of
+
+_FRESH = constant(4)  # sets its draws apart from those of the attempts that have failed
+
+
+class Geometry(NamedTuple):
+    """One value of every `stride` is sent, in `width` bits."""
+
+    header: tl.tensor
+    stride: tl.tensor
+    width: tl.tensor
+    top: tl.tensor  # codes 0 to 2·top stand for the levels -top to top, unless there are two
 
 
 @inline
-def top_of(width: tl.tensor) -> tl.tensor:
-    """Codes 0 to 2·top stand for the levels -top to top."""
-    return (1 << (width - 1)) - 1
+def _geometry(frame: Frame, two: tl.tensor) -> Geometry:
+    header = tl.where(two, TWO_LEVELS_HEADER, PACKED_HEADER)
+    words, last = tl.maximum((frame.size - header) >> 2, 1), frame.numel - 1
+    stride = last // words // tl.where(two, 32, 16) + 1
+    width = tl.where(two, 1, tl.minimum(32 // (last // words // stride + 1), 16))
+    return Geometry(header, stride, width, (1 << (width - 1)) - 1)
 
 
 @inline
 def _locate(
-    values: tl.tensor, key: tl.tensor, stride: tl.tensor, width: tl.tensor
+    group: Group, geometry: Geometry, key: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Whether each of the numbered values is sent, the offset of its word, and its shift there."""
-    groups = values // stride
-    sent = values - groups * stride == pick(mix(groups + key).to(tl.int32) ^ key, stride)
-    words = groups // (32 // width)
-    return sent, HEADER_BYTES + 4 * words, (groups - words * (32 // width)) * width
-
-
-@kernel(warps=4)
-def pack(
-    work: Work,
-    x: tl.tensor,
-    starts: tl.tensor,
-    lengths: tl.tensor,
-    count: tl.int32,
-    offsets: tl.tensor,
-    frame: tl.tensor,
-    totals: tl.tensor,
-    key: tl.int32,
-    stride: tl.int32,
-    width: tl.int32,
-    low: tl.int32,
-    high: tl.int32,
-    flip: tl.int32,
-    BLOCKS: tl.constexpr,
-) -> None:
-    """Write the frame, which is still all zeros, if nothing else has."""
-    if tl.load(work.state + STAGE) != PACKING:
-        return
-    header, leads = frame.to(tl.pointer_type(tl.int32)), tl.program_id(0) == 0
-    peak = tl.load((work.state + PEAK).to(tl.pointer_type(tl.float64)))
-    if peak == INF:
-        tl.store(header, FORMAT_VERSION | (PACKED_NAN << 8), leads)
-        tl.store(header + 1, key, leads)
-        return
-    key = mix(key ^ high ^ (flip & 1)).to(tl.int32)
-    fraction, exponent = frexp(peak)
-    mantissa = tl.where(peak > 0, tl.ceil(fraction * 32768), 1.0)
-    exponent = tl.where(peak > 0, exponent, 0)
-    tl.store(header, FORMAT_VERSION | (PACKED << 8), leads)
-    tl.store(header + 1, key, leads)
-    tl.store(header + 2, mantissa.to(tl.int32) | (exponent << 16), leads)
-
-    blocks = tl.program_id(0) * BLOCKS + tl.arange(0, BLOCKS)
-    places, live, top = tl.arange(0, BLOCK)[None, :], blocks < count, top_of(width)
-    filled = places < tl.load(lengths + blocks, live, 0)[:, None]
-    values = normalize(load_blocks(x, tl.load(starts + blocks, live, 0), filled), exponent)
-    cells = values.to(tl.float64) * (32768 * top).to(tl.float64) / mantissa
-    distances = cells - tl.floor(cells)
-    up = uniform(blocks, low, high, flip).to(tl.float64) < distances * 2**24
-    codes = tl.floor(cells).to(tl.int32) + up.to(tl.int32) + top
-
-    numbers = tl.load(offsets + blocks, live, 0).to(tl.int32)[:, None] + places
-    sent, at, shifts = _locate(numbers, key, stride, width)
-    tl.atomic_or(header + (at >> 2), codes << shifts, filled & sent, sem="relaxed")
-
-    unit = squared_unit(mantissa / 32768 / top.to(tl.float64), exponent)
-    energy, variance = tl.sum(cells * cells), tl.sum(distances * (1 - distances))
-    error = stride.to(tl.float64) * (variance + energy) - energy
-    tl.atomic_add(totals + ERROR, unit * error, sem="relaxed")
-    tl.atomic_add(totals + ENERGY, unit * energy, sem="relaxed")
+    """Whether each value is sent, the offset of its word, and its shift there."""
+    values = group.earlier + earlier_blocks(group.lengths) + all_places()
+    runs, per_word = values // geometry.stride, 32 // geometry.width
+    sent = values - runs * geometry.stride == pick(mix(runs + key) ^ key, geometry.stride)
+    words = runs // per_word
+    shifts = (runs - words * per_word) * geometry.width
+    return sent & (all_places() < group.lengths), geometry.header + 4 * words, shifts
 
 
 @inline
-def unpack(
-    frame: tl.tensor, values: tl.tensor, wanted: tl.tensor, stride: tl.tensor, width: tl.tensor
-) -> tl.tensor:
-    """The levels of the numbered values."""
-    sent, at, shifts = _locate(values, read(frame, 4, True, tl.int32), stride, width)
-    codes = (read(frame, at, wanted & sent, tl.int32) >> shifts) & ((1 << width) - 1)
-    return tl.where(sent, codes - top_of(width), 0)
+def terms(
+    frame: Frame, group: Group, mode: tl.tensor, weight: tl.tensor, like: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Of a group, and whether the frame is sound."""
+    two = mode == TWO_LEVELS
+    geometry, exponent = _geometry(frame, two), read(frame, tl.where(two, 8, 10), True, tl.int16)
+    sent, at, shifts = _locate(group, geometry, read(frame, 4, True, tl.int32))
+    codes = (read(frame, at, sent, tl.int32) >> shifts) & ((1 << geometry.width) - 1)
+    if two:
+        base = read(frame, 10, True, tl.int16).to(tl.int64)
+        low = base + geometry.stride * (read(frame, 12, True, tl.int16) - base)
+        high = base + geometry.stride * (read(frame, 14, True, tl.int16) - base)
+        levels = tl.where(codes == 0, low.to(like.dtype), high.to(like.dtype))
+        levels, factor = tl.where(sent, levels, base.to(like.dtype)), weight / TWO_LEVELS_UNIT
+    else:
+        levels = tl.where(sent, codes - geometry.top, 0).to(like.dtype)
+        factor = geometry.stride * weight / (32768 * geometry.top).to(tl.float64)
+        factor *= read(frame, 8, True, tl.uint16).to(tl.float64)
+    sound = ~out_of_range(exponent, like.dtype) & (frame.size > geometry.header)
+    return tl.where(mode == ALL_NAN, nan_like(like), restore(levels, factor, exponent)), sound
+
+
+@inline
+def _extremes(index: Index, frame: Frame, x: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The least and the greatest value, which is inf with NaN, and whether any is zero."""
+    least = tl.full((), INF, tl.float64)
+    greatest, zeros = -least, 0
+    for number in range(tl.cdiv(frame.blocks, GROUP)):
+        group = group_of(index, frame, number)
+        filled = all_places() < group.lengths
+        values = load_values(x + group.starts + all_places(), filled)
+        values = tl.where(tl.abs(values) < INF, values, INF)
+        least = tl.minimum(least, tl.min(tl.where(filled, values, INF)).to(tl.float64))
+        greatest = tl.maximum(greatest, tl.max(tl.where(filled, values, -INF)).to(tl.float64))
+        zeros |= tl.max((filled & (values == 0)).to(tl.int32))
+    return least, greatest, zeros != 0
+
+
+@kernel(warps=16)
+def pack(
+    index: Index, work: Work, x: tl.tensor, buffer: tl.tensor, totals: tl.tensor, largest: tl.int64
+) -> None:
+    """Write each frame that nothing else has. They are tiny or rare, so a program takes one."""
+    frame = frame_of(index, buffer, tl.program_id(0))
+    if tl.load(record_of(work, frame)) != PACKING:
+        return
+    clear(frame, 0, 1)
+    tl.debug_barrier()
+    least, greatest, zeros = _extremes(index, frame, x)
+    key, noise = key_of(work, frame.number), fresh(noise_of(work, frame), _FRESH)
+    if greatest == INF:
+        write_prefix(frame, tl.zeros_like(key) + ALL_NAN, key)
+        return
+    peak = tl.maximum(-least, greatest)
+    fraction, exponent = frexp(peak)
+    mantissa = tl.where(peak > 0, tl.ceil(fraction * 32768), 1.0)
+    exponent = tl.where(peak > 0, exponent, 0)
+
+    # Two levels need less scaling up, and none around a constant. Zero must be one if a value is.
+    low = tl.floor(normalize(least, exponent).to(tl.float64) * TWO_LEVELS_UNIT).to(tl.int32)
+    high = tl.ceil(normalize(greatest, exponent).to(tl.float64) * TWO_LEVELS_UNIT).to(tl.int32)
+    high = tl.maximum(high, low + 1)
+    base = tl.where(zeros, 0, (low + high) >> 1)
+    two = ~(zeros & (low != 0) & (high != 0)) & (frame.size > TWO_LEVELS_HEADER)
+    stride = _geometry(frame, two).stride.to(tl.float64)
+    reach = tl.maximum(tl.abs(base + stride * (low - base)), tl.abs(base + stride * (high - base)))
+    even_reach = _geometry(frame, two & False).stride * mantissa / 32768
+    room = as_double(largest) * 0.25 * power_of_two(2 - tl.maximum(exponent, 2), tl.float64)
+    two &= (even_reach > room * (1 + 2.0**-12)) & (reach / TWO_LEVELS_UNIT < even_reach)
+
+    # Ranks share their key, but should not all leave out the same values.
+    key, geometry = mix(key ^ noise.high ^ noise.flip), _geometry(frame, two)
+    write_prefix(frame, tl.where(two, TWO_LEVELS, PACKED), key)
+    scale = mantissa.to(tl.int32) | (exponent << 16)
+    write(frame, 8, tl.where(two, (exponent & 0xFFFF) | (base << 16), scale), True, tl.int32)
+    write(frame, 12, (low & 0xFFFF) | (high << 16), two, tl.int32)
+    tl.debug_barrier()
+    start = tl.where(two, low.to(tl.float64) / TWO_LEVELS_UNIT, -mantissa / 32768)
+    span = tl.where(two, (high - low).to(tl.float64) / TWO_LEVELS_UNIT, mantissa / 16384)
+    gaps = tl.where(two, 1, 2 * geometry.top).to(tl.float64)
+    rest = tl.where(two, base, 0).to(tl.float64) / TWO_LEVELS_UNIT
+
+    error, energy = tl.zeros_like(span), tl.zeros_like(span)
+    words = frame.data.to(tl.pointer_type(tl.int32))
+    for number in range(tl.cdiv(frame.blocks, GROUP)):
+        group = group_of(index, frame, number)
+        filled = all_places() < group.lengths
+        values = load_values(x + group.starts + all_places(), filled)
+        values = normalize(values, exponent).to(tl.float64)
+        cells = (values - start) * gaps / span
+        distances = cells - tl.floor(cells)
+        up = uniform(noise, group.blocks, all_places()).to(tl.float64) < distances * 2**24
+        codes = tl.floor(cells).to(tl.int32) + up.to(tl.int32)
+        sent, at, shifts = _locate(group, geometry, key)
+        tl.atomic_or(words + (at >> 2), codes << shifts, sent, sem="relaxed")
+        errors = geometry.stride * distances * (1 - distances) * (span * span / (gaps * gaps))
+        errors += (geometry.stride - 1) * (values - rest) * (values - rest)
+        error += tl.sum(tl.where(filled, errors, 0.0))
+        energy += tl.sum(values * values)
+    unit = squared_unit(STEPS_PER_OCTAVE * exponent)
+    tl.atomic_add(totals + ERROR, unit * error, sem="relaxed")
+    tl.atomic_add(totals + ENERGY, unit * energy, sem="relaxed")

@@ -1,261 +1,178 @@
-"""Rate control on the device: the ladder of codec/rate.py, searched without the host.
+"""The search for λ, as the step of codec/rate.py, without the host.
 
-The frame's rung is where one fixed bisection of the ladder ends, so it does not depend on the
-cached λ even where prices fail to fall from rung to rung. The cache predicts which rungs the
-bisection will visit, and those are solved side by side. If it steps on any other, all that remain
-possible are solved side by side, and the second try cannot fail.
+One fixed bisection over the prices of even levels finds the octave. The solver then runs on a
+window of steps around it, side by side, and the finest that fits is taken. The cached λ predicts
+that window, so that it is solved along with the octaves. It has no say in the result.
 """
 
 from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import clip, log2
-from .constants import (
-    CLASS_SLOTS,
-    CODER_LOSS,
-    INF,
-    MAX_RUNG,
-    MIN_RUNG,
-    NAN_BLOCK,
-    ROUNDING_VARIANCE,
-    RUNG_SLOTS,
-    RUNGS_PER_OCTAVE,
-    SHARED_FROM,
-    SIGMAS,
-    SOLVES,
-    UNSEEN_LOSS,
-    VALUE_VARIANCE,
-)
-from .geometry import ends_at
-from .launch import constant, inline, kernel
+from .arithmetic import clip
+from .constants import CLASS_SLOTS, MAX_STEP, MIN_STEP, SOLVES, STEPS_PER_OCTAVE
+from .frames import load32
+from .launch import constant, inline
 from .workspace import (
     ACTIVE,
-    CENSUS,
+    BITS,
+    BROKEN,
     CLASSES,
-    COARSE,
-    CODING,
-    ENTRIES,
-    EXPONENTS,
-    FINE,
-    MAGNITUDES,
-    PACKING,
-    PAYLOADS,
-    QUEUE,
-    QUEUED,
-    RUNG,
-    SAMPLES,
-    SEARCHING,
-    STAGE,
-    START,
+    EXPONENT,
+    FINEST,
+    LOUDNESS,
+    SLOTS,
     SYMBOLS,
-    WANTED,
-    WEIGHT,
+    TABLE_BITS,
+    WINDOW,
+    Bucket,
     Work,
-    class_span,
+    class_field,
     problem_of,
+    quoted,
 )
 
-BRACKET = constant(4)  # rungs on each side of the cached λ
-HEADROOM = constant(12)  # rungs above the chosen one that are solved in case it overruns
-_TOP = constant(int(MAX_RUNG) + int(RUNGS_PER_OCTAVE))  # where the search ends if nothing fits
+# Steps of the window below the first octave that fits. Uneven levels mostly allow a finer step.
+_BELOW = constant(19)
+_NOWHERE = constant(1 << 20)  # beyond any step
 
 
-class Ladder(NamedTuple):
-    """What all quotes of a frame share."""
+class Demand(NamedTuple):
+    """What is to be coded, as rows by class."""
 
-    cap: tl.tensor
-    table_factors: tl.tensor  # by class: what a table's entry costs, in bits
-    overhead: tl.tensor
-    margin: tl.tensor
-
-
-@inline
-def _lifts(work: Work, index: tl.tensor) -> tl.tensor:
-    """How many rungs each class stands above the loudest."""
-    octaves = tl.load(work.state + EXPONENTS) - tl.load(work.state + EXPONENTS + index)
-    return tl.where(index < tl.load(work.state + CLASSES), RUNGS_PER_OCTAVE * octaves, 0)
+    symbols: tl.tensor
+    table_factors: tl.tensor  # what each bit of its table costs
 
 
 @inline
-def _class_rungs(work: Work, index: tl.tensor, rung: tl.tensor, cap: tl.tensor) -> tl.tensor:
-    return clip(rung + _lifts(work, index), MIN_RUNG, clip(rung, cap, MAX_RUNG))
+def all_classes() -> tl.tensor:
+    return tl.arange(0, CLASS_SLOTS)[None, :]
 
 
 @inline
-def _lowest(work: Work) -> tl.tensor:
-    return MIN_RUNG - tl.max(_lifts(work, tl.arange(0, CLASS_SLOTS)), 0)
+def loudest(work: Work, bucket: Bucket) -> tl.tensor:
+    """The scale of the loudest class, as a step index."""
+    return STEPS_PER_OCTAVE * class_field(work, bucket, 0, EXPONENT).to(tl.int32)
 
 
 @inline
-def _middle(over: tl.tensor, under: tl.tensor) -> tl.tensor:
-    """Octaves first, as on the host: prices fall along those, but ripple from rung to rung."""
-    middle = (over + under) >> 1
-    return tl.where(under - over > RUNGS_PER_OCTAVE, middle & -RUNGS_PER_OCTAVE, middle)
+def _shifts(work: Work, bucket: Bucket, index: tl.tensor) -> tl.tensor:
+    scales = STEPS_PER_OCTAVE * class_field(work, bucket, index, EXPONENT).to(tl.int32)
+    return tl.where(index < load32(bucket.found + CLASSES), loudest(work, bucket) - scales, 0)
 
 
 @inline
-def _average_lift(work: Work) -> tl.tensor:
-    """The cached λ is a rung of the average block, which no change of scale or outlier moves."""
-    index = tl.arange(0, CLASS_SLOTS)
-    exists, sums = index < tl.load(work.state + CLASSES), work.reals + MAGNITUDES + 2 * index
-    means = tl.load(sums, exists, 0.0) + tl.load(sums + 1, exists, 0.0)
-    means /= tl.load(work.reals + SAMPLES + index, exists, 1.0)
-    within = log2(clip(means, 0.5, 1.0).to(tl.float32)) + 0.5
-    lifts = _lifts(work, index) - RUNGS_PER_OCTAVE * within.to(tl.float64)
-    lifted = class_span(work, index)[1].to(tl.float64) * lifts
-    return tl.sum(lifted, 0) / tl.maximum(tl.load(work.state + ACTIVE), 1).to(tl.float64)
+def _class_steps(bucket: Bucket, shifts: tl.tensor, step: tl.tensor) -> tl.tensor:
+    return clip(step + shifts, MIN_STEP, clip(step, bucket.cap, MAX_STEP))
 
 
 @inline
-def _queue(work: Work, low: tl.tensor, high: tl.tensor, cap: tl.tensor) -> tl.tensor:
-    """Queue the unsolved problems of the rungs `low` to `high` and those marked; count them."""
-    classes, queued = tl.load(work.state + CLASSES), 0
-    rungs = MIN_RUNG + tl.arange(0, RUNG_SLOTS)[None, :]
-    for first in range(0, classes, 8):
-        index = first + tl.arange(0, 8)[:, None]
-        problems = problem_of(index, rungs)
-        wanted = rungs >= _class_rungs(work, index, low, cap)
-        wanted &= rungs <= _class_rungs(work, index, high, cap)
-        wanted |= tl.load(work.state + WANTED + problems) != 0
-        wanted &= (index < classes) & (rungs <= MAX_RUNG)
-        wanted &= tl.load(work.state + ENTRIES + problems) == 0
-        taken = tl.reshape(wanted.to(tl.int32), (8 * RUNG_SLOTS,))
-        places = queued + tl.cumsum(taken, 0) - 1
-        tl.store(work.state + QUEUE + places, tl.reshape(problems, taken.shape), taken != 0)
-        queued += tl.sum(taken, 0)
-    tl.store(work.state + QUEUED, queued)
-    return queued
+def step_in(
+    work: Work, bucket: Bucket, index: tl.tensor, slots: tl.tensor, finest: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The step of a class that a slot stands for, and whether the cap holds it down in the window.
 
-
-@kernel(warps=8)
-def bracket(work: Work, rate: tl.tensor, first_guess: tl.float32, cap: tl.int32) -> None:
-    """Queue all that the search needs if it ends within BRACKET rungs of the cached λ."""
-    cached, lowest = tl.load(rate), _lowest(work)
-    guess = tl.where(tl.abs(cached) < INF, cached, first_guess) - _average_lift(work)
-    start = tl.floor(clip(guess, lowest.to(tl.float64), MAX_RUNG) + 0.5).to(tl.int32)
-    tl.store(work.state + START, start)
-
-    # On its way to any rung of the bracket, the bisection follows its way to one of the two ends.
-    ends = start + BRACKET * (2 * tl.arange(0, 2)[:, None] - 1)
-    index = tl.arange(0, CLASS_SLOTS)[None, :]
-    over, under = tl.zeros_like(ends) + (lowest - RUNGS_PER_OCTAVE), tl.zeros_like(ends) + _TOP
-    while tl.max(under - over) > 1:
-        rungs = _middle(over, under)
-        tl.store(work.state + WANTED + problem_of(index, _class_rungs(work, index, rungs, cap)), 1)
-        over, under = tl.where(rungs < ends, rungs, over), tl.where(rungs < ends, under, rungs)
-    tl.debug_barrier()
-    _queue(work, start - BRACKET - 1, start + BRACKET + HEADROOM, cap)
+    After the octaves comes the cap.
+    """
+    octaves = MIN_STEP + STEPS_PER_OCTAVE * (slots - WINDOW)
+    shifts = _shifts(work, bucket, index)
+    windowed = _class_steps(bucket, shifts, finest + slots)
+    steps = tl.where(slots < WINDOW, windowed, tl.where(octaves > MAX_STEP, bucket.cap, octaves))
+    return steps, windowed < finest + slots + shifts
 
 
 @inline
-def ladder_of(
-    work: Work, count: tl.tensor, chunk_blocks: tl.tensor, lanes: tl.tensor, cap: tl.tensor
-) -> Ladder:
-    index, classes = tl.arange(0, CLASS_SLOTS), tl.load(work.state + CLASSES)
-    symbols = tl.load(work.reals + SYMBOLS + index, index < classes, 0.0)
-    samples = tl.load(work.reals + SAMPLES + index, index < classes, 1.0)
-    unseen = tl.maximum(symbols / samples - 1, 0.0)
-    variance = tl.sum(symbols * (VALUE_VARIANCE * unseen + ROUNDING_VARIANCE), 0)
-    margin = SIGMAS * tl.sqrt_rn(variance.to(tl.float32)).to(tl.float64)
-
-    chunks = tl.cdiv(tl.load(work.state + ACTIVE), chunk_blocks)
-    fixed = ends_at(classes, 0, count) + 2 + chunks * (4 + 3 * lanes)
-    overhead = 8 * fixed.to(tl.float64) + CODER_LOSS * tl.sum(symbols, 0) + margin
-    return Ladder(cap, 16 + UNSEEN_LOSS * unseen, overhead, margin)
+def _octave_slots(bucket: Bucket, shifts: tl.tensor, step: tl.tensor) -> tl.tensor:
+    steps = _class_steps(bucket, shifts, step)
+    return tl.where(steps & 7 == 0, WINDOW + ((steps - MIN_STEP) >> 3), SLOTS - 1)
 
 
 @inline
-def _prices(work: Work, rungs: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The payload and the table's length of each class at its rung; the length is 0 if unsolved."""
-    problems = problem_of(tl.arange(0, CLASS_SLOTS), rungs)
-    entries = tl.load(work.state + ENTRIES + problems)
-    return tl.load(work.reals + PAYLOADS + problems, entries > 0, 0.0), entries.to(tl.float64)
+def slots_at(work: Work, bucket: Bucket, step: tl.tensor) -> tl.tensor:
+    """Each class's slot, for a step in the window or an octave above it."""
+    within = step - load32(bucket.found + FINEST)
+    octaves = _octave_slots(bucket, _shifts(work, bucket, all_classes()), step)
+    return tl.where(within < WINDOW, within, octaves)
 
 
 @inline
-def _quote(work: Work, ladder: Ladder, rung: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The bits of the frame at a rung, and whether it has been solved there."""
-    index = tl.arange(0, CLASS_SLOTS)
-    payloads, entries = _prices(work, _class_rungs(work, index, rung, ladder.cap))
-    bits = ladder.overhead + tl.sum(payloads + entries * ladder.table_factors, 0)
-    return bits, tl.sum((entries > 0).to(tl.int32), 0) == tl.load(work.state + CLASSES)
+def costs(work: Work, bucket: Bucket, demand: Demand, slots: tl.tensor) -> tl.tensor:
+    """The bits of each class."""
+    problems, wanted = problem_of(bucket, all_classes(), slots), demand.symbols > 0
+    bits = quoted(work, problems, BITS, wanted) * demand.symbols
+    return bits + quoted(work, problems, TABLE_BITS, wanted) * demand.table_factors
 
 
 @inline
-def _plan(
-    work: Work, ladder: Ladder, rung: tl.tensor, budget: tl.tensor, time_share: tl.tensor
+def whole_demand(work: Work, bucket: Bucket) -> Demand:
+    symbols = class_field(work, bucket, all_classes(), SYMBOLS).to(tl.float64)
+    return Demand(symbols * bucket.blocks / bucket.surveyed, bucket.parts.to(tl.float64))
+
+
+@inline
+def find_window(work: Work, bucket: Bucket) -> tl.tensor:
+    demand, shifts = whole_demand(work, bucket), _shifts(work, bucket, all_classes())
+    over = ((-tl.max(shifts) + MIN_STEP) >> 3) - 1
+    under = tl.zeros_like(over) + (MAX_STEP >> 3)
+    while under - over > 1:
+        octave = (over + under) >> 1
+        slots = _octave_slots(bucket, shifts, STEPS_PER_OCTAVE * octave)
+        fits = tl.sum(costs(work, bucket, demand, slots)) <= bucket.budget
+        over, under = tl.where(fits, over, octave), tl.where(fits, octave, under)
+    return STEPS_PER_OCTAVE * under - _BELOW
+
+
+@inline
+def _average_shift(work: Work, bucket: Bucket) -> tl.tensor:
+    """The cached λ is a step of the average block, which no change of scale or outlier moves."""
+    blocks = tl.maximum(tl.load(bucket.found + ACTIVE), 1).to(tl.float64)
+    return loudest(work, bucket) - tl.load(bucket.found + LOUDNESS).to(tl.float64) / blocks - 5
+
+
+@inline
+def _cached_step(work: Work, bucket: Bucket, rates: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """And whether there is one."""
+    step = tl.load(rates + bucket.number) - _average_shift(work, bucket)
+    known = tl.abs(step) < _NOWHERE
+    return tl.floor(tl.where(known, step, 0.0) + 0.5).to(tl.int32), known
+
+
+@inline
+def predict_window(work: Work, bucket: Bucket, rates: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    step, known = _cached_step(work, bucket, rates)
+    return ((step + 7) & -STEPS_PER_OCTAVE) - _BELOW, known
+
+
+@inline
+def choose_step(
+    work: Work, bucket: Bucket, demand: Demand, budget: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The finest step of the window that fits, or else an octave above it; and if that fits."""
+    finest, slots = load32(bucket.found + FINEST), tl.arange(0, WINDOW)
+    bits = tl.sum(costs(work, bucket, demand, slots[:, None]), 1)
+    slot = tl.min(tl.where(bits <= budget, slots, WINDOW), 0)
+    step, fits = finest + slot, slot < WINDOW
+    while ~fits & (step <= MAX_STEP - STEPS_PER_OCTAVE):
+        step = (step + STEPS_PER_OCTAVE) & -STEPS_PER_OCTAVE
+        fits = tl.sum(costs(work, bucket, demand, slots_at(work, bucket, step))) <= budget
+    return tl.where(fits, step, finest + WINDOW - 1), fits
+
+
+@inline
+def finer(bucket: Bucket, step: tl.tensor, time_share: tl.tensor) -> tl.tensor:
+    """The step to time-share `step` with: the one below, if that has been solved."""
+    within = step - load32(bucket.found + FINEST)
+    return tl.where((time_share != 0) & (within > 0) & (within < WINDOW), step - 1, step)
+
+
+@inline
+def remember(
+    work: Work, bucket: Bucket, step: tl.tensor, rates: tl.tensor, totals: tl.tensor
 ) -> None:
-    """Take `rung`, and spend what is left of the budget on the rung below."""
-    index = tl.arange(0, CLASS_SLOTS)
-    coarse = _class_rungs(work, index, rung, ladder.cap)
-    fine = _class_rungs(work, index, rung - 1, ladder.cap)
-    shared = (class_span(work, index)[1] >= SHARED_FROM) & (fine != coarse)
-    payloads, entries = _prices(work, fine)
-    spare = budget - _quote(work, ladder, rung)[0] - 16 * tl.sum(tl.where(shared, entries, 0.0), 0)
-    wanted = tl.sum(tl.where(shared, payloads - _prices(work, coarse)[0], 0.0), 0)
-    worth = (time_share != 0) & (spare > 0) & (wanted > 0)
-    weight = tl.where(worth, tl.minimum(spare / wanted * 65536, 65535.0), 0.0)
-    tl.store(work.state + COARSE + index, coarse)
-    tl.store(work.state + FINE + index, tl.where(shared & worth, fine, coarse))
-    tl.store(work.state + WEIGHT, weight.to(tl.int32))
-
-
-@kernel(warps=8)
-def choose(
-    work: Work,
-    rate: tl.tensor,
-    totals: tl.tensor,
-    size: tl.int32,
-    count: tl.int32,
-    chunk_blocks: tl.int32,
-    lanes: tl.int32,
-    cap: tl.int32,
-    time_share: tl.int32,
-) -> None:
-    """Bisect the ladder, and plan the frame or else queue what is missing for that."""
-    if tl.load(work.state + STAGE) != SEARCHING:
-        return
-    ladder, budget = ladder_of(work, count, chunk_blocks, lanes, cap), 8 * size.to(tl.float64)
-    lowest = _lowest(work)
-    over, under = lowest - RUNGS_PER_OCTAVE, tl.zeros_like(lowest) + _TOP
-    going = under - over > 1
-    while going:
-        rung = _middle(over, under)
-        bits, solved = _quote(work, ladder, rung)
-        over = tl.where(solved & (bits > budget), rung, over)
-        under = tl.where(solved & (bits <= budget), rung, under)
-        going = solved & (under - over > 1)
-
-    missing = _queue(work, over, under + HEADROOM, cap)
+    cached, known = _cached_step(work, bucket, rates)
+    held = known & (tl.abs(step - cached) <= STEPS_PER_OCTAVE)
+    # A bucket of zeros, or one with inf or NaN, says nothing of the next one's λ.
+    telling = (tl.load(bucket.found + CLASSES) > 0) & (tl.load(bucket.found + BROKEN) == 0)
     tl.debug_barrier()
-    if missing == 0:
-        under = tl.maximum(under, lowest)
-        if under <= MAX_RUNG:
-            _plan(work, ladder, under, budget, time_share)
-            _remember(work, under, rate, totals)
-        tl.store(work.state + STAGE, tl.where(under <= MAX_RUNG, CODING, PACKING))
-
-
-@inline
-def _remember(work: Work, rung: tl.tensor, rate: tl.tensor, totals: tl.tensor) -> None:
-    tl.store(work.state + RUNG, rung)
-    held = (tl.abs(tl.load(rate)) < INF) & (tl.abs(rung - tl.load(work.state + START)) <= BRACKET)
-    # A frame of zeros, or one with inf or NaN, says nothing of the next one's λ.
-    telling = (tl.load(work.state + CLASSES) > 0) & (tl.load(work.state + CENSUS + NAN_BLOCK) == 0)
-    tl.debug_barrier()
-    tl.store(rate, rung.to(tl.float64) + _average_lift(work), telling)
+    tl.store(rates + bucket.number, step + _average_shift(work, bucket), telling)
     tl.atomic_add(totals + SOLVES, 1.0, telling & ~held, sem="relaxed")
-
-
-@inline
-def retreat(
-    work: Work, ladder: Ladder, size: tl.tensor, needed: tl.tensor, time_share: tl.tensor
-) -> None:
-    """Plan again after an overrun. There is one more attempt only, so leave twice the room."""
-    budget = 8 * size.to(tl.float64) - 2 * (8 * (needed - size).to(tl.float64) + ladder.margin)
-    rung = tl.load(work.state + RUNG)
-    last = tl.minimum(rung + HEADROOM, MAX_RUNG)
-    while (rung < last) & (_quote(work, ladder, rung)[0] > budget):
-        rung += 1
-    _plan(work, ladder, rung, budget, time_share)

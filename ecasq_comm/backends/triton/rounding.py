@@ -1,87 +1,78 @@
-"""Unbiased rounding to a table's levels, as in reference/rounding.py."""
+"""Stage 3: unbiased rounding, as in reference/rounding.py, and the lists of levels that it takes.
+
+Symbols count a side's levels from zero. After the listed ones, levels go on in whole steps.
+"""
+
+from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import cell_size, cells_per_unit, floor, load_blocks, normalize, squared_unit
-from .constants import BLOCK, CELLS_PER_STEP, CORE, FIRST_CLASS, SYMBOL_SLOTS
-from .geometry import padded, takes_fine
-from .launch import inline, kernel
-from .noise import uniform
-from .symbols import for_coder, raw_bits, symbol_of, tail_symbol
-from .workspace import (
-    ACTIVE,
-    COARSE,
-    CODING,
-    EXPONENTS,
-    FINE,
-    STAGE,
-    WEIGHT,
-    Work,
-    class_span,
-    problem_of,
-)
+from .arithmetic import clip, count_up_to
+from .constants import CELLS_PER_STEP, CORE
+from .histograms import signs
+from .launch import inline
+from .workspace import FINDER_CELLS
 
 
-@kernel(warps=4)
-def quantize(
-    work: Work,
-    x: tl.tensor,
-    starts: tl.tensor,
-    lengths: tl.tensor,
-    key: tl.int32,
-    lanes: tl.int32,
-    low: tl.int32,
-    high: tl.int32,
-    flip: tl.int32,
-    BLOCKS: tl.constexpr,
-) -> None:
-    """Round every value, and leave its recipe and its raw bits for the coder."""
-    active = tl.load(work.state + ACTIVE)
-    if (tl.load(work.state + STAGE) != CODING) | (tl.program_id(0) * BLOCKS >= active):
-        return
-    positions = tl.program_id(0) * BLOCKS + tl.arange(0, BLOCKS)
-    live = positions < active
-    blocks = tl.load(work.order + tl.minimum(positions, active - 1))
-    index = tl.load(work.codes + blocks) - FIRST_CLASS
-    first, members = class_span(work, index)
-    fine = takes_fine(index, positions - first, members, tl.load(work.state + WEIGHT), key)
-    rung = tl.load(work.state + tl.where(fine, FINE, COARSE) + index)
-    exponent = tl.load(work.state + EXPONENTS + index)
+class Problem(NamedTuple):
+    """Classes at a step each. All but the histogram are [problems, 1, 1]."""
 
-    places, length = tl.arange(0, BLOCK)[None, :], tl.load(lengths + blocks)[:, None]
-    values = load_blocks(x, tl.load(starts + blocks), places < length)
-    cells = normalize(values, exponent[:, None]) * cells_per_unit(rung)[:, None]
-    table = problem_of(index, rung)[:, None] * SYMBOL_SLOTS
-    entries, raws, variances = _round(work, table, cells, uniform(blocks, low, high, flip))
-
-    recipes, widths = for_coder(entries), raw_bits(symbol_of(entries))
-    at = positions[:, None].to(tl.int64) * BLOCK + places
-    tl.store(work.recipes + at, tl.where(places < padded(length, lanes), recipes, 0), live[:, None])
-    tl.store(work.raws + at, raws & ((1 << widths) - 1), live[:, None] & (widths > 0))
-
-    unit = squared_unit(cell_size(rung), exponent)
-    tl.store(work.moments + 2 * positions, unit * tl.sum(variances, 1).to(tl.float64), live)
-    tl.store(work.moments + 2 * positions + 1, unit * tl.sum(cells * cells, 1).to(tl.float64), live)
+    histogram: tl.tensor
+    step: tl.tensor
+    cell: tl.tensor  # in units of the scale
+    peak: tl.tensor  # in cells
+    samples: tl.tensor
+    symbols: tl.tensor
+    copies: tl.tensor  # of a table that are sent, for each time that the surveyed values are
+    table: tl.tensor  # where it is kept
 
 
 @inline
-def _round(
-    work: Work, table: tl.tensor, cells: tl.tensor, draws: tl.tensor
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Round up where u · gap < the distance from the level below, whatever the sign."""
-    u = draws.to(tl.float32) * 2.0**-24
-    cell = floor(cells)
-    far = tl.abs(cells) > CORE
+def count_of(levels: tl.tensor) -> tl.tensor:
+    """`levels` is [problems, 2, CORE]: each side's cells above zero, filled up with larger ones."""
+    return tl.sum((levels <= CORE).to(tl.int32), 2, keep_dims=True)
 
-    # Beyond CORE every step is a level, so the symbol follows from the rounding.
-    far_distances = cells - (cell & -CELLS_PER_STEP).to(tl.float32)
-    steps = tl.abs((cell >> 2) + (u * CELLS_PER_STEP < far_distances).to(tl.int32))
-    symbols = tl.where(far, tl.where(cell < 0, -1, 1) * tail_symbol(steps), cell)
 
-    found = tl.load(work.finders + table + (symbols + SYMBOL_SLOTS // 2)).to(tl.int32)
-    below, above = tl.load(work.tables + table + found), tl.load(work.tables + table + found + 1)
-    lower = symbol_of(below)
-    gaps = tl.where(far, CELLS_PER_STEP, symbol_of(above) - lower).to(tl.float32)
-    distances = tl.where(far, far_distances, cells - lower.to(tl.float32))
-    entries = tl.where(~far & (u * gaps < distances), above, below)
-    return entries, steps - 1, distances * (gaps - distances)
+@inline
+def magnitudes(levels: tl.tensor, symbols: tl.tensor) -> tl.tensor:
+    count = count_of(levels)
+    listed = tl.gather(levels, clip(symbols, 1, count) - 1, 2)
+    return tl.where(symbols > 0, listed + CELLS_PER_STEP * tl.maximum(symbols - count, 0), 0)
+
+
+@inline
+def store_finders(problem: Problem, levels: tl.tensor, wanted: tl.tensor) -> None:
+    """For each cell: the symbol at or below it, the cells from there, and that gap less one."""
+    count = count_of(levels)
+    cells = tl.arange(0, FINDER_CELLS)[None, None, :] + 0 * count
+    past = cells - magnitudes(levels, count)
+    below = tl.where(past >= 0, count + (past >> 2), count_up_to(levels, cells, 2))
+    lower, upper = magnitudes(levels, below), magnitudes(levels, below + 1)
+    finders = below | ((cells - lower) << 7) | ((upper - lower - 1) << 11)
+    tl.store(problem.table + signs() * FINDER_CELLS + cells, finders, wanted)
+
+
+@inline
+def to_listed(
+    cells: tl.tensor, draws: tl.tensor, table: tl.tensor, wanted: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The magnitudes of the symbol and of the level. A small draw rounds up, whatever the sign."""
+    negative, distance = cells < 0, tl.abs(cells)
+    cell = distance.to(tl.int32)
+    near = tl.minimum(cell, (cell & 3) + (FINDER_CELLS - CELLS_PER_STEP))
+    finder = tl.load(table + tl.where(negative, FINDER_CELLS, 0) + near, wanted, 0).to(tl.int32)
+    lower, gap = cell - ((finder >> 7) & 15), (finder >> 11) + 1
+    u = ((tl.where(negative, -draws, draws) >> 8) + (1 << 23)).to(tl.float32) * 2.0**-24
+    outward = (u * gap.to(tl.float32) < distance - lower.to(tl.float32)).to(tl.int32)
+    return (finder & 127) + ((cell - near) >> 2) + outward, lower + gap * outward
+
+
+@inline
+def nearest(x: tl.tensor) -> tl.tensor:
+    """The nearest integer, for magnitudes below 2^22: the sum leaves it in the low bits."""
+    return (x + 1.5 * 2.0**23).to(tl.int32, bitcast=True) - 0x4B400000
+
+
+@inline
+def to_even(steps: tl.tensor, draws: tl.tensor) -> tl.tensor:
+    return nearest(steps - draws.to(tl.float32) * 2.0**-32)

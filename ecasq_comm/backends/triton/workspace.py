@@ -1,116 +1,171 @@
-"""The scratch memory of one encoding. Kernels pass everything to each other through it.
+"""The scratch memory that the encoders of both coders share. Kernels pass everything through it.
 
-A problem is a class at a rung, numbered class · RUNG_SLOTS + rung - MIN_RUNG. A position is a
-coded block's place in the order of coding, which goes class by class.
+A bucket is what is solved once: the frames of a batch that are parts of one whole, or else one
+frame. A problem is one of its classes at one step, and has one of the class's SLOTS.
 """
 
-from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton.language as tl
 
-from .constants import BINS, BLOCK, CLASS_SLOTS, MIN_RUNG, RUNG_SLOTS, SYMBOL_SLOTS
-from .launch import constant, inline
+from .constants import BINS, CLASS_SLOTS, SYMBOL_SLOTS
+from .draws import Noise
+from .frames import Frame, load32
+from .launch import constant, fields, inline
 
-OCTAVES = constant(4096)  # room for every exponent of fp64
+# The slots of a class: a window of neighbouring steps, and then a step for each octave.
+WINDOW = constant(32)
+SLOTS = constant(2 * int(WINDOW))
 
-_CLASSES, _PROBLEMS = int(CLASS_SLOTS), int(CLASS_SLOTS) * int(RUNG_SLOTS)
-_BINS = 2 * _CLASSES * int(BINS)
-
-
-def _lay_out(*lengths: int) -> list[Any]:
-    return [constant(offset) for offset in accumulate(lengths, initial=0)]
-
-
+# What is found of a bucket
 (
-    PEAK,  # the frame's largest magnitude, as fp64
-    STAGE,
     CLASSES,
-    ACTIVE,  # blocks in all classes
-    QUEUED,  # problems in QUEUE
-    START,  # the rung that the cached λ predicts
-    RUNG,  # the rung of the first attempt
-    WEIGHT,  # of the time-share
-    LISTED,  # entries in all of the frame's tables
-    EXPONENTS,  # this and the next three are by class
-    FIRSTS,  # positions; the last class is followed by ACTIVE
-    COARSE,  # rungs
-    FINE,
-    CENSUS,  # blocks by octave
-    CODE_OF,  # by octave
-    WANTED,  # by problem
-    ENTRIES,  # by problem: the length of its table, or 0 while it is unsolved
-    QUEUE,
-    HISTOGRAMS,  # by class, sign and bin
-    _STATE_LENGTH,
-) = _lay_out(2, *[1] * 8, *[_CLASSES] * 4, *[int(OCTAVES)] * 2, *[_PROBLEMS] * 3, _BINS)
+    ACTIVE,  # surveyed blocks in all classes
+    LOUDNESS,  # the sum of their mean magnitudes, as step indices
+    BROKEN,  # surveyed blocks with inf or NaN
+    FINEST,  # the first step of the window
+    MAIN_STEP,  # this and the next two are the plan of Rice frames
+    CAP,
+    TABLES,
+    BUCKET_LENGTH,
+) = fields(*[1] * 8)
 
+# Of a class; see `interface.Classes`
 (
-    SYMBOLS,  # this and the next two are by class; see `interface.Classes`
+    EXPONENT,
+    KIND,  # of its loudest blocks
+    ZEROS,  # some block holds an exact zero
+    SYMBOLS,
     SAMPLES,
-    PEAKS,  # in units of the class's scale
-    MAGNITUDES,  # by class and sign: the sum of the samples
-    PAYLOADS,  # bits, by problem
-    COUNTS_BEYOND,  # by class, sign and bin: how many samples lie in higher bins
-    SUMS_BEYOND,  # and their sum
-    _REALS_LENGTH,
-) = _lay_out(*[_CLASSES] * 3, 2 * _CLASSES, _PROBLEMS, _BINS, _BINS)
+    PEAK,  # in units of its scale, as the bits of fp32
+    PICKS,  # its coarse and its fine table in Rice frames
+    HISTOGRAM,  # by sign and bin
+    CLASS_LENGTH,
+) = fields(*[1] * 6, 2, 2 * int(BINS))
 
-# Every launch is made for every frame, and does nothing unless the frame is at its stage.
-PACKING, SEARCHING, CODING, FITTED = map(constant, range(4))
+MOMENTS = constant(4)  # of a bin; see `histograms.accumulate`
+
+# Of a problem, as fp64
+(
+    BITS,  # of a symbol
+    TABLE_BITS,
+    STEP,
+    DITHER,
+    UNEVEN,
+    QUOTE_LENGTH,
+) = fields(*[1] * 5)
+
+# A problem's table begins with a finder for each sign and cell; the rest is the coder's.
+FINDER_CELLS = constant(int(SYMBOL_SLOTS) // 2)
+CODER_TABLE = constant(int(SYMBOL_SLOTS))
+
+# A frame's record begins with its stage; the rest is the coder's. Every launch is made for every
+# frame, and does nothing unless the frame is at its stage.
+PACKING, CODING, FITTED = map(constant, range(3))
+FRAME_LENGTH = constant(6 * int(CLASS_SLOTS) + 8)
 
 
 class Work(NamedTuple):
-    state: torch.Tensor  # int32, laid out as above
-    reals: torch.Tensor  # fp64, laid out as above
-    tables: torch.Tensor  # by problem and entry: a recipe, with its symbol
-    finders: torch.Tensor  # by problem and symbol: the last entry that is not above it
-    octaves: torch.Tensor  # by block
-    codes: torch.Tensor  # by block
-    peaks: torch.Tensor  # by block
-    order: torch.Tensor  # by position: the block
-    recipes: torch.Tensor  # by position and place; coding replaces them with the words it spills
-    raws: torch.Tensor  # likewise
-    moments: torch.Tensor  # by position: squared error and squared norm
-    rests: torch.Tensor  # by position: the words from here to the end of its chunk
-    heads: torch.Tensor  # by chunk and lane: the last state
-    ends: torch.Tensor  # by chunk
+    buckets: torch.Tensor  # these three are built once for a batch; see `bucket_of`
+    members: torch.Tensor  # by frame: its bucket or -1 if it is packed, and its slack in bits
+    tiles: torch.Tensor  # by tile of GROUP surveyed blocks: its bucket
+    keys: torch.Tensor  # by frame: its key and its noise
+    found: torch.Tensor  # by bucket. This and the next three are int64, and start as zeros
+    census: torch.Tensor  # by bucket and kind of block
+    classes: torch.Tensor
+    progress: torch.Tensor  # by frame
+    codes: torch.Tensor  # by surveyed block: its kind, and later its code as in a rANS body
+    peaks: torch.Tensor  # by surveyed block
+    moments: torch.Tensor  # by class, sign and bin
+    quotes: torch.Tensor  # by class and slot
+    tables: torch.Tensor  # likewise, in int16
 
-    @staticmethod
-    def new(blocks: int, classes: int, chunks: int, lanes: int, device: torch.device) -> "Work":
-        """From torch's allocator, which neither waits nor lends one stream's memory to another."""
 
-        def empty(length: int, dtype: torch.dtype = torch.int32) -> torch.Tensor:
-            return torch.empty(length, dtype=dtype, device=device)
+class Bucket(NamedTuple):
+    """The host fills the same fields, from `leader` on."""
 
-        entries = classes * int(RUNG_SLOTS) * int(SYMBOL_SLOTS)
-        return Work(
-            state=empty(int(_STATE_LENGTH)).zero_(),
-            reals=empty(int(_REALS_LENGTH), torch.float64),
-            tables=empty(entries),
-            finders=empty(entries, torch.uint8),
-            octaves=empty(blocks),
-            codes=empty(blocks),
-            peaks=empty(blocks, torch.float64),
-            order=empty(blocks),
-            recipes=empty(blocks * int(BLOCK)),
-            raws=empty(blocks * int(BLOCK), torch.int16),
-            moments=empty(2 * blocks, torch.float64),
-            rests=empty(blocks),
-            heads=empty(chunks * lanes),
-            ends=empty(chunks),
-        )
+    number: tl.tensor
+    found: tl.tensor
+    leader: tl.tensor  # its first frame
+    parts: tl.tensor
+    first_block: tl.tensor
+    blocks: tl.tensor
+    first_tile: tl.tensor
+    surveyed: tl.tensor  # blocks
+    first_class: tl.tensor
+    max_classes: tl.tensor
+    max_tables: tl.tensor  # that all its Rice frames have room for
+    cap: tl.tensor
+    budget: tl.tensor  # bits for symbols and tables, roughly
+
+
+_COLUMNS = constant(len(Bucket._fields) - 2)
 
 
 @inline
-def problem_of(index: tl.tensor, rung: tl.tensor) -> tl.tensor:
-    return index * RUNG_SLOTS + (rung - MIN_RUNG)
+def bucket_of(work: Work, number: tl.tensor) -> Bucket:
+    row = work.buckets + number * _COLUMNS
+    return Bucket(
+        number,
+        work.found + number * BUCKET_LENGTH,
+        load32(row),
+        load32(row + 1),
+        load32(row + 2),
+        load32(row + 3),
+        load32(row + 4),
+        load32(row + 5),
+        load32(row + 6),
+        load32(row + 7),
+        load32(row + 8),
+        load32(row + 9),
+        tl.load(row + 10).to(tl.float64),
+    )
 
 
 @inline
-def class_span(work: Work, index: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The first position of each class and its number of blocks; zeros if there is none such."""
-    exists = index < tl.load(work.state + CLASSES)
-    first = tl.load(work.state + FIRSTS + index, exists, 0)
-    return first, tl.load(work.state + FIRSTS + 1 + index, exists, 0) - first
+def owner_of(work: Work, frame: Frame) -> tl.tensor:
+    return tl.load(work.members + 2 * frame.number)
+
+
+@inline
+def slack_of(work: Work, frame: Frame) -> tl.tensor:
+    return tl.load(work.members + 2 * frame.number + 1)
+
+
+@inline
+def record_of(work: Work, frame: Frame) -> tl.tensor:
+    return work.progress + frame.number * FRAME_LENGTH
+
+
+@inline
+def key_of(work: Work, frame: tl.tensor) -> tl.tensor:
+    return tl.load(work.keys + 4 * frame)
+
+
+@inline
+def noise_of(work: Work, frame: Frame) -> Noise:
+    keys = work.keys + 4 * frame.number
+    return Noise(tl.load(keys + 1), tl.load(keys + 2), tl.load(keys + 3))
+
+
+@inline
+def class_of(work: Work, bucket: Bucket, index: tl.tensor) -> tl.tensor:
+    return work.classes + (bucket.first_class + index) * CLASS_LENGTH
+
+
+@inline
+def class_field(work: Work, bucket: Bucket, index: tl.tensor, field: tl.tensor) -> tl.tensor:
+    """0 beyond the bucket's classes."""
+    exists = index < load32(bucket.found + CLASSES)
+    return tl.load(class_of(work, bucket, index) + field, exists, 0)
+
+
+@inline
+def problem_of(bucket: Bucket, index: tl.tensor, slot: tl.tensor) -> tl.tensor:
+    return (bucket.first_class + index).to(tl.int64) * SLOTS + slot
+
+
+@inline
+def quoted(work: Work, problems: tl.tensor, field: tl.constexpr, wanted: tl.tensor) -> tl.tensor:
+    return tl.load(work.quotes + problems * QUOTE_LENGTH + field, wanted, 0.0)

@@ -6,8 +6,11 @@ from unittest import mock
 
 import torch
 
-from ecasq_comm.backends.triton import schedule
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, core, rate
+from ecasq_comm.backends import margins
+from ecasq_comm.backends.policy import policy_for
+from ecasq_comm.backends.triton.launch import INTERPRETED, Kernel
+from ecasq_comm.codec import Codec, Draw, Layout, Memory, core, host, solutions
+from tests.backends.triton.shortcuts import cached_types
 from tests.codec.data import sample
 
 # Odd lengths, short blocks, and gaps that must be left alone.
@@ -24,6 +27,11 @@ def awkward(dtype, seed=0):
     x[800:1056] *= info.smallest_normal / 8
     x[1400:1656] = (x[1400:1656] / 2).clamp(-1, 1) * info.max
     return x.to(dtype)
+
+
+def clustered(n):
+    """Uneven levels win on these."""
+    return 0.9 * sample("signs", n) + 0.045 * sample("gaussian", n, 1)
 
 
 def encode(backend, x, device, bits=4.0, spans=None, draw=None, memory=None, **options):
@@ -45,20 +53,37 @@ def decode(backend, frames, like, device, spans=None, weight=1.0, check=True):
 
 
 @contextlib.contextmanager
-def policy(**changes):
-    """Small frames coded as only large ones, or unlucky ones, would be."""
+def host_coding(lanes=16, chunk_blocks=2, packed=False):
+    """The host codes small frames as it would large ones, or tiny ones."""
 
     def changed(*arguments):
-        return dataclasses.replace(rate.policy_for(*arguments), **changes)
+        policy = policy_for(*arguments)
+        return dataclasses.replace(policy, lanes=lanes) if policy.coder == "rans" else policy
 
-    with mock.patch.object(core, "policy_for", changed):
-        yield
-
-
-@contextlib.contextmanager
-def chunks_of(blocks):
     with (
-        mock.patch.object(rate, "CHUNK_BLOCKS", blocks),
-        mock.patch.object(schedule, "CHUNK_BLOCKS", blocks),
+        mock.patch.object(solutions, "policy_for", changed),
+        mock.patch.object(margins, "CHUNK_BLOCKS", chunk_blocks),
+        mock.patch.object(host, "is_packed", return_value=packed),
     ):
         yield
+
+
+def after(kernel, action):
+    """Calls `action` with the arguments of each launch of `kernel`, once that has been made."""
+    launch = Kernel.__call__
+
+    def watched(launched, grid, *arguments):
+        launch(launched, grid, *arguments)
+        if launched is kernel:
+            action(*arguments)
+
+    return mock.patch.object(Kernel, "__call__", watched)
+
+
+def run_unchecked(test, arguments):
+    """The check on first use has tests of its own, and would double the time of the others."""
+    with (
+        mock.patch.object(core, "verify"),
+        cached_types() if INTERPRETED else contextlib.nullcontext(),
+    ):
+        return test(**arguments)

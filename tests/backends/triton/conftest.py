@@ -9,6 +9,7 @@ import os
 import pytest
 import torch
 
+from tests.backends.triton.cases import run_unchecked
 from tests.ranks import Pool
 
 
@@ -27,8 +28,11 @@ def device(request, interpreter):
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
     given = pyfuncitem.funcargs
-    if given.get("device") != torch.device("cpu") or os.environ.get("TRITON_INTERPRET") == "1":
+    if given.get("device") != torch.device("cpu"):
         return None
     arguments = {name: given[name] for name in inspect.signature(pyfuncitem.obj).parameters}
-    given["interpreter"].run(pyfuncitem.obj, limit=280, **arguments)
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        run_unchecked(pyfuncitem.obj, arguments)
+    else:
+        given["interpreter"].run(run_unchecked, pyfuncitem.obj, arguments, limit=280)
     return True

@@ -21,7 +21,7 @@ def _ranges(arguments):
     for argument in arguments:
         if isinstance(argument, tuple):
             yield from _ranges(argument)
-        elif isinstance(argument, torch.Tensor):
+        elif isinstance(argument, torch.Tensor) and argument.numel():
             for row in argument if not argument.is_contiguous() else [argument]:
                 yield row.data_ptr(), row.data_ptr() + row.nbytes
 

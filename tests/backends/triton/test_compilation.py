@@ -8,19 +8,11 @@ import torch
 import triton.language as tl
 
 from benchmarks import kernels
+from benchmarks.launches import Launch
 from ecasq_comm.backends import triton as package
 from ecasq_comm.backends.triton.launch import INTERPRETED, Kernel, kernel
-from ecasq_comm.backends.triton.summation import add_up
+from tests.codec.data import CODERS
 from tests.ranks import Pool
-
-# Between them the targets cover every dtype and both numbers of lanes; `make kernels` takes all.
-CASES = {
-    "sm_80": [(2**23, torch.float32), (256, torch.float16)],
-    "sm_90": [(10_001, torch.bfloat16)],
-    "gfx942": [(2**23, torch.float32), (256, torch.float64)],
-}
-# Bytes. `parse` touches no values, and on sm_90 ptxas spills two words to stay at 64 registers.
-MAY_SPILL = {"parse": 16}
 
 
 @pytest.fixture(scope="module")
@@ -31,24 +23,27 @@ def compiler():
 
 
 def declared():
-    modules = (f"{package.__name__}.{each.name}" for each in pkgutil.iter_modules(package.__path__))
-    found = (each for name in modules for each in vars(importlib.import_module(name)).values())
+    modules = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    found = (
+        each for module in modules for each in vars(importlib.import_module(module.name)).values()
+    )
     return {each.function.__name__ for each in found if isinstance(each, Kernel)}
 
 
-def report(target):
-    binaries = kernels.compile_all(target, CASES[target])
-    sums = [binary for binary in binaries if binary.name == add_up.function.__name__]
-    return [kernels.examine(binary) for binary in binaries], kernels.fused_instructions(sums[0])
+def report(coder):
+    return [
+        kernels.examine(each) for each in kernels.compile_all("sm_80", [(coder, torch.float32)])
+    ]
 
 
-@pytest.mark.parametrize("target", kernels.TARGETS)
-def test_all_kernels_compile_exactly_and_no_hot_one_spills(compiler, target):
-    rows, fused_in_the_sum = compiler(report, target)
-    assert {row.kernel for row in rows} == declared()
-    assert [row for row in rows if row.loose or row.shared > 48 * 1024] == []
-    assert [row for row in rows if row.spilled > MAY_SPILL.get(row.kernel, 0)] == []
-    assert fused_in_the_sum == []
+def test_the_report_covers_every_kernel():
+    made = {each.name for coder in CODERS for each in kernels.launches(coder, torch.float32)}
+    assert made == declared()
+
+
+def test_the_default_kernels_compile_exactly_and_no_hot_one_spills(compiler):
+    """`make kernels` takes both coders, all dtypes and three GPUs."""
+    assert kernels.faults(compiler(report, "rice")) == []
 
 
 @kernel(warps=1)
@@ -58,7 +53,7 @@ def fusing(x):
 
 def careless_report(target):
     loose = Kernel(fusing.function, {"enable_fp_fusion": True})
-    binary = kernels.build(loose, (torch.empty(2),), target)
+    binary = kernels.build(Launch("fusing", (1,), loose, (torch.empty(2),)), target)
     return kernels.examine(binary).loose, kernels.fused_instructions(binary)
 
 

@@ -1,134 +1,210 @@
-"""The kernels' frames against those of the host, which they mirror."""
+"""The kernels' frames, as the host reads them: unbiased, in bounds, and as good as the host's."""
 
 import dataclasses
 import math
+from itertools import accumulate
 from unittest import mock
 
 import pytest
 import torch
 
 from ecasq_comm import compress, decompress
-from ecasq_comm.backends import wire
-from ecasq_comm.backends.triton import backend, launch, rate, schedule
-from ecasq_comm.codec import Draw, Memory, Total
-from tests.backends.triton.cases import SPANS, awkward, chunks_of, decode, encode, policy
+from ecasq_comm.backends.triton import backend, launch, levels
+from ecasq_comm.backends.triton.rans import planning, states
+from ecasq_comm.backends.triton.rice import steering
+from ecasq_comm.codec import Batch, Codec, Draw, Layout, Memory, Total
+from ecasq_comm.format import rans, rice
+from ecasq_comm.format.base import Mode
+from tests.backends.triton.cases import SPANS, after, awkward, clustered, decode, encode
 from tests.backends.triton.sanitizer import sanitized
-from tests.codec.data import DTYPES, same_bits, sample, vnmse
+from tests.codec.data import CODERS, DTYPES, same_bits, sample, vnmse
+
+MODES = {"rice": Mode.RICE, "rans": Mode.RANS}
 
 
-def assert_as_the_host(x, device, **how):
-    """The same bytes, running sums and cached λ. Returns the frame."""
-    ours, theirs = Memory.new(device), Memory.new()
+def assert_honest(memory, y, x, rel=0.02):
+    """The running sums are those of what the receiver gets."""
+    sums = memory.totals.cpu()
+    assert float(sums[Total.ENERGY]) == pytest.approx(float(x.double().square().sum()), rel=1e-4)
+    assert float(sums[Total.ERROR] / sums[Total.ENERGY]) == pytest.approx(vnmse(y, x), rel=rel)
+
+
+def assert_as_good_as_the_host(x, device, slack, **how):
+    """Returns the frame's bytes, and what it decodes to."""
+    memory = Memory.new(device)
     with sanitized(device):
-        frame = encode("triton", x, device, memory=ours, **how)
-    assert torch.equal(frame, encode("cpu", x, device, memory=theirs, **how))
-    torch.testing.assert_close(ours.totals.cpu(), theirs.totals, rtol=1e-4, atol=0)
-    torch.testing.assert_close(ours.rate.cpu(), theirs.rate, rtol=0, atol=1e-3, equal_nan=True)
-    return frame
+        frame = encode("triton", x, device, memory=memory, **how)
+    y, theirs = (decode("cpu", [f], x, device) for f in (frame, encode("cpu", x, device, **how)))
+    assert vnmse(y, x) <= slack * vnmse(theirs, x)
+    assert_honest(memory, y, x)
+    assert memory.totals[Total.OVERRUNS] == 0
+    return frame.numpy().tobytes(), y
 
 
-@pytest.mark.parametrize(("dtype", "bits"), list(zip(DTYPES, (8, 5, 6, 4), strict=True)), ids=str)
-def test_awkward_values_give_the_hosts_frame(device, dtype, bits):
+@pytest.mark.parametrize(
+    ("dtype", "coder"),
+    list(zip(DTYPES * 2, [*CODERS * 2, *CODERS[::-1] * 2], strict=True)),
+    ids=str,
+)
+def test_awkward_values_keep_their_place_and_their_scale(device, dtype, coder):
     x = awkward(dtype)
-    if dtype.itemsize != 4:
-        x[710], x[725] = math.inf, math.nan
-    with policy(lanes=64 if bits > 5 else 16, max_classes=3):
-        frame = assert_as_the_host(x, device, bits=bits, spans=SPANS, draw=Draw(5, 6, rank=bits))
-    assert frame[1] == wire.CODED
+    x[710], x[725] = math.inf, math.nan
+    with sanitized(device):
+        frame = encode("triton", x, device, 8.0, SPANS, Draw(5, 6, rank=1), coder=coder)
+    y = decode("reference", [frame], x, device, SPANS)
+    assert frame[1] == MODES[coder]
+    assert y.isnan().nonzero().flatten().tolist() == [710, *range(720, 737)]
+    assert not y[515:703].any()
+    top = x.abs() == torch.finfo(dtype).max
+    assert vnmse(y[top], x[top]) < 1e-3
+    for block in (slice(3, 259), slice(259, 515), slice(800, 1056), slice(1400, 1656)):
+        assert vnmse(y[block], x[block]) < 0.02
 
 
-def test_sampling_time_sharing_and_chunks_give_the_hosts_frame(device):
-    x = sample("gaussian", 140_001) * (1 + 40 * (torch.arange(140_001) < 600))
-    with chunks_of(35):
-        frame = assert_as_the_host(x, device, bits=3.0)
-    with chunks_of(35), sanitized(device):
-        assert same_bits(decode("triton", [frame], x, device), decode("cpu", [frame], x, device))
-    _, _, classes, lanes, _, weight, _ = wire.CODED_HEADER.unpack_from(frame.numpy())
-    assert (classes > 1, lanes, weight > 0) == (True, 64, True)
+@pytest.mark.parametrize(("coder", "bits"), [("rice", 2.0), ("rans", 1.0)])
+def test_rounding_is_unbiased(device, coder, bits):
+    """Every block holds the same values, so that the mean over the blocks converges on them."""
+    block = sample("gaussian", 256) + 0.5
+    x = block.repeat(144 if coder == "rans" else 64)
+    data, y = assert_as_good_as_the_host(x, device, 1.15, bits=bits, coder=coder)
+    errors = (y - x).view(-1, 256).double()
+    scores = errors.mean(0) * math.sqrt(len(errors)) / errors.std()
+    assert scores.square().mean() < 1.4
+    for weights in (torch.ones(256), block, block.sign()):
+        assert abs(scores @ weights.double()) < 3.5 * weights.norm()
+    if coder == "rans":
+        preamble = rans.parse(data, len(errors), 200)[0]
+        assert preamble.weight > 0
+        assert [len(table.frequencies) for table in preamble.tables] == [rans.CONTEXTS] * 2
+    else:
+        directory = rice.parse_header(data, len(errors))[1]
+        assert all(rice.parse_group(data, directory[0], [256] * rice.GROUP).dithered)
 
 
-def test_the_tiles_of_a_gpu_give_the_same_frame_and_sum(device):
-    x = sample("heavy", 1300) * (1 + 7 * (torch.arange(1300) >= 1024))
+def test_the_solvers_levels_are_taken_where_they_win(device):
+    x = clustered(8192)
+    data, y = assert_as_good_as_the_host(x, device, 1.25, bits=4.0)
+    assert rice.parse_header(data, 32)[0].tables
+    even = decode("cpu", [encode("cpu", x, device, 4.0, uneven=False)], x, device)
+    assert vnmse(y, x) < 0.5 * vnmse(even, x)
+
+
+def test_exact_zeros_stay_zero_beside_outliers(device):
+    x = sample("sparse", 9000) * (1 + 500 * (torch.arange(9000) % 999 == 0))
+    _, y = assert_as_good_as_the_host(x, device, 1.25, bits=2.0)
+    assert not y[x == 0].any()
+
+
+@pytest.mark.parametrize("coder", CODERS)
+def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, coder):
+    """Two parts of one whole, a packed frame, a frame of zeros and one of another scale."""
+    x = sample("heavy", 4600) * torch.where(torch.arange(4600) < 3600, 1, 1e-4)
+    x[:256], x[2593:3600] = 9 * x[:256], 0
+    spans = [(2560, 33)], [(2600, 1000)], [(3600, 1000)]
+    layouts = [
+        *Layout.of([2560], device).interleave(2),
+        *(Layout.of_spans(s, device) for s in spans),
+    ]
+    codec, memories = Codec(4, "triton", coder=coder), [Memory.new(device) for _ in layouts]
+    sizes = [codec.frame_size(layout) for layout in layouts]
+    batch = Batch(layouts, list(accumulate((size + 4 for size in sizes[:-1]), initial=0)), sizes)
+    buffer = torch.full((sum(sizes) + 20,), 0xAA, dtype=torch.uint8, device=device)
+    out, draws = x.to(device, copy=True), [Draw(0, 0, stream) for stream in range(len(layouts))]
     tiles = dataclasses.replace(launch.GPU_TILES, problems=launch.WIDE_TILES.problems)
-    with mock.patch.object(backend, "WIDE_TILES", tiles), policy(lanes=64):
-        with chunks_of(2):
-            frame = assert_as_the_host(x, device, bits=8.0, refine=False)
-        with sanitized(device):
-            total = decode("triton", [frame, frame], x, device)
-    assert same_bits(total, decode("cpu", [frame, frame], x, device))
+    with mock.patch.object(backend, "WIDE_TILES", tiles), sanitized(device):
+        codec.encode_batch(out, batch, draws, memories, buffer)
+        codec.decode_batch(buffer, batch, out)
+
+    frames = batch.frames(buffer.cpu())
+    assert [frame[1] for frame in frames] == [MODES[coder]] * 2 + [Mode.PACKED] + [MODES[coder]] * 2
+    assert all(
+        (buffer[at + size :][:4] == 0xAA).all()
+        for at, size in zip(batch.offsets, sizes, strict=True)
+    )
+    assert [bool(each.rate.isfinite()) for each in memories] == [True, False, False, False, True]
+    expected = x.to(device, copy=True)
+    Codec(4, "cpu").decode_batch(buffer, batch, expected)
+    assert same_bits(out.cpu(), expected.cpu())
+    assert_honest(memories[0], out.cpu(), x)
+    assert max(vnmse(out[part].cpu(), x[part]) for part in (slice(3600), slice(3600, None))) < 0.02
 
 
 @pytest.mark.parametrize(
     ("n", "bits", "dtype"),
-    [(1, 4, DTYPES[0]), (37, 8, DTYPES[1]), (700, 3, DTYPES[2]), (3001, 0.5, DTYPES[3])],
+    [(1, 4, DTYPES[0]), (37, 8, DTYPES[1]), (300, 1, DTYPES[2]), (5001, 0.5, DTYPES[3])],
     ids=str,
 )
 def test_tiny_frames_are_packed_as_on_the_host(device, n, bits, dtype):
-    x = sample("heavy", n).to(dtype)
-    for values in (x, x * 0, x * torch.finfo(dtype).smallest_normal / 4, x / 0):
-        memories = Memory.new(device), Memory.new()
+    x, info = sample("heavy", n).to(dtype), torch.finfo(dtype)
+    for values in (x, x * 0, x * info.smallest_normal / 4, x / 0, x * 0 + info.max / 2):
+        memories, draw = (Memory.new(device), Memory.new()), Draw(0, 0, rank=1)
         with sanitized(device):
-            ours = encode("triton", values, device, bits, None, Draw(0, 0, rank=1), memories[0])
-        frame = encode("cpu", values, device, bits, None, Draw(0, 0, rank=1), memories[1])
-        assert ours[1] != wire.CODED
-        assert same_bits(decode("cpu", [ours], x, device), decode("cpu", [frame], x, device))
+            ours = encode("triton", values, device, bits, None, draw, memories[0])
+        assert torch.equal(ours, encode("cpu", values, device, bits, None, draw, memories[1]))
         torch.testing.assert_close(memories[0].totals.cpu(), memories[1].totals, rtol=1e-6, atol=0)
 
 
-def test_zeros_cost_only_their_codes(device):
-    frame = assert_as_the_host(torch.zeros(5000), device)
-    assert not frame[wire.HEADER_BYTES :].any()
-
-
-def test_compress_errs_no_more_than_on_cpu(device):
+def test_compress_keeps_the_frame_bound_and_errs_as_on_cpu(device):
     x = sample("scales", 3333 if device.type == "cpu" else 3 * 2**21).view(3, -1)
-    frame = compress(x.to(device), 2.0, seed=3, backend="triton")
+    frame = compress(x.to(device), 3.0, seed=3, backend="triton")
     assert frame.device.type == device.type
-    errors = [vnmse(decompress(f.cpu(), "cpu"), x) for f in (frame, compress(x, 2.0, 3, "cpu"))]
-    assert errors[0] <= 1.05 * errors[1]
+    assert len(frame) <= 3 * x.numel() / 8
+    errors = [vnmse(decompress(f.cpu(), "cpu"), x) for f in (frame, compress(x, 3.0, 3, "cpu"))]
+    assert errors[0] <= 1.25 * errors[1]
 
 
 def test_the_cached_rate_saves_work_and_never_changes_a_frame(device):
-    # Few distinct values: the price rises and falls from rung to rung.
-    x, memory, solved = sample("gaussian", 1024).round(), Memory.new(device), []
-    launch_kernel = launch.Kernel.__call__
-
-    def counting(kernel, grid, work, *arguments):
-        if kernel is rate.choose:
-            solved.append(int(work.state[int(rate.QUEUED)]))
-        launch_kernel(kernel, grid, work, *arguments)
+    # Few distinct values: the price rises and falls from step to step.
+    x, memory, quotes = sample("gaussian", 1024).round(), Memory.new(device), []
 
     def step(cached):
+        """The frame, and whether the second launch of the solver did anything."""
         memory.rate.fill_(cached)
-        solved.clear()
-        with mock.patch.object(launch.Kernel, "__call__", counting), policy(lanes=64):
-            return encode("triton", x, device, 6.0, memory=memory, refine=False)
+        with after(levels.solve, lambda work, *_: quotes.append(work.quotes.clone())):
+            frame = encode("triton", x, device, 6.0, memory=memory, refine=False)
+        return frame.tolist(), not same_bits(*quotes[-2:])
 
-    first = step(1e30)
-    assert (solved[1] > 0, memory.totals[Total.SOLVES]) == (True, 1)
+    first, solved_again = step(1e30)
     found = float(memory.rate)
-    assert torch.equal(step(found + 4), first)
-    assert (solved[1], memory.totals[Total.SOLVES]) == (0, 1)
-    assert torch.equal(step(found - 25), first)
-    assert (float(memory.rate), memory.totals[Total.SOLVES]) == (found, 2)
+    assert (solved_again, memory.totals[Total.SOLVES]) == (True, 1)
+    assert (step(found), memory.totals[Total.SOLVES]) == ((first, False), 1)
+    assert (step(found - 25), memory.totals[Total.SOLVES]) == ((first, True), 2)
+
+
+def underpricing(share):
+    def action(index, work, *_):
+        record = work.progress[int(planning.OWN_SYMBOLS) : int(planning.NUMBER)]
+        record.copy_(record * (1 - share))
+
+    return after(planning.collect, action)
+
+
+def lengthening(words):
+    more = iter([words, 30 * words])
+    return after(states.encode, lambda index, work, chunks, *_: chunks.rests[0].add_(next(more)))
+
+
+def understating(share):
+    def action(index, work, x, buffer, sizes, _):
+        rehearsed = work.progress[int(steering.REHEARSED) :][: int(steering.TRIALS)]
+        rehearsed.copy_(rehearsed * (1 - share))
+
+    return after(steering.rehearse, action)
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "overruns", "mode"), [(0.1, 1, wire.CODED), (0.9, 2, wire.PACKED)]
+    ("coder", "mishap", "amount", "overruns", "mode"),
+    [
+        ("rans", underpricing, 0.08, 1, Mode.RANS),
+        ("rans", lengthening, 30, 2, Mode.PACKED),
+        ("rice", understating, 0.2, 1, Mode.RICE),
+    ],
 )
-def test_an_overrun_is_coded_again_and_then_packed(device, shortfall, overruns, mode):
-    x, memory = sample("gaussian", 2048), Memory.new(device)
-
-    def underpricing(kernel, grid, work, *arguments):
-        launch_kernel(kernel, grid, work, *arguments)
-        if kernel is schedule.survey.collect:
-            work.reals[int(rate.SYMBOLS)] *= 1 - shortfall
-
-    with sanitized(device), policy(lanes=64, first_guess=-30.0):
-        launch_kernel = launch.Kernel.__call__
-        with mock.patch.object(launch.Kernel, "__call__", underpricing):
-            frame = encode("triton", x, device, 6.0, memory=memory, refine=False)
+def test_an_overrun_is_put_right(device, coder, mishap, amount, overruns, mode):
+    x, memory = sample("gaussian", 1024), Memory.new(device)
+    with sanitized(device), mishap(amount):
+        frame = encode("triton", x, device, 6.0, memory=memory, coder=coder, uneven=False)
     assert (memory.totals[Total.OVERRUNS], frame[1]) == (overruns, mode)
-    error = float((decode("cpu", [frame], x, device) - x).square().sum())
-    assert error == pytest.approx(float(memory.totals[Total.ERROR]), rel=0.15)
-    assert error < 0.02 * float(memory.totals[Total.ENERGY])
+    y = decode("cpu", [frame], x, device)
+    assert_honest(memory, y, x, rel=0.15)
+    assert vnmse(y, x) < 0.01

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -13,6 +14,12 @@ from ecasq_comm.backends.interface import DeviceBackend
 from ecasq_comm.backends.triton import TritonBackend, backend
 
 GPU = torch.device("cuda", 0)
+
+
+@pytest.fixture(autouse=True)
+def host_loaded():
+    """Or it would be dropped with the modules that a test hides, and loaded a second time."""
+    backends.load("cpu", torch.device("cpu"))
 
 
 def fallback(device):
@@ -40,6 +47,13 @@ def test_without_triton_auto_warns_once_and_takes_the_host():
             del sys.modules[name]
         (warning,) = fallback(GPU)
     assert "Triton did not load" in warning
+
+
+def test_an_old_triton_is_refused_before_a_kernel_is_declared():
+    with mock.patch.dict(sys.modules, {"triton": SimpleNamespace(__version__="3.1.0+git1a2b")}):
+        (warning,) = fallback(GPU)
+        assert "3.1.0+git1a2b is too old" in backends.describe()["triton"]
+    assert "3.1.0+git1a2b is too old; use torch 2.8" in warning
 
 
 def test_without_a_driver_auto_warns_once_with_the_reason():

@@ -7,10 +7,11 @@ import pytest
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.kernels import launches
 from ecasq_comm.backends.triton.launch import Kernel
+from ecasq_comm.exchange import plans
 from ecasq_comm.hooks import register
-from tests.exchange.cases import assert_same_bits, gaussian
+from tests.backends.triton.cases import run_unchecked
+from tests.exchange.cases import as_on, assert_same_bits, gaussian
 from tests.ranks import Pool, device
 
 READS = [
@@ -39,45 +40,39 @@ def no_host_reads():
         yield
 
 
+@mock.patch.object(plans, "MIN_SHARD_BYTES", 512)  # so that each rank owns a shard
 def train(backend):
     torch.manual_seed(0)
-    model = DistributedDataParallel(torch.nn.Linear(48, 24).to(device()))
-    state = register(model, backend=backend)
-    optimizer = torch.optim.SGD(model.parameters(), lr=5.0)
-    inputs, losses = gaussian(256 * 48).view(256, 48), []
+    model = DistributedDataParallel(torch.nn.Linear(64, 48, bias=False).to(device()))
+    state = register(model, backend=backend, exchange="two_hop")
+    optimizer = torch.optim.SGD(model.parameters(), lr=10.0)
+    inputs, losses = gaussian(256 * 64).view(256, 64), []
     with mock.patch.object(Kernel, "__call__", autospec=True, side_effect=Kernel.__call__) as spy:
         for step in range(3):
             optimizer.zero_grad()
-            loss = (model(inputs) - inputs[:, :24]).square().mean()
+            spy.reset_mock()
+            loss = (model(inputs) - inputs[:, :48]).square().mean()
             # DDP rebuilds its buckets for the second step, so the third is the first steady one.
             with no_host_reads() if step == 2 and backend == "triton" else contextlib.nullcontext():
                 loss.backward()
             optimizer.step()
             losses.append(loss.item())
+        launched = [call.args[0].function.__name__ for call in spy.call_args_list]
     assert_same_bits(torch.nn.utils.parameters_to_vector(model.parameters()))
     with no_host_reads(), pytest.raises(AssertionError, match="read on the host"):
         state.stats()
-    return losses, state.stats(), spy.call_count
+    return losses, state.stats(), launched
 
 
-@pytest.mark.parametrize("wire", ["gloo", "nccl"] if torch.cuda.device_count() > 1 else ["gloo"])
-def test_two_ranks_train_and_a_steady_step_reads_nothing_on_the_host(wire):
-    with Pool(
-        2, backend=wire, timeout=280, env={"TRITON_INTERPRET": str(int(wire == "gloo"))}
-    ) as p:
-        ours, theirs = p.run(train, "triton", limit=280), p.run(train, "cpu")
+@pytest.mark.parametrize("wire", ["gloo", "nccl"] if torch.cuda.device_count() > 2 else ["gloo"])
+def test_three_ranks_train_and_a_steady_step_reads_nothing_on_the_host(wire):
+    env = {"TRITON_INTERPRET": str(int(wire == "gloo"))}
+    with Pool(3, backend=wire, timeout=280, env=env) as pool:
+        ours = pool.run(as_on, "nccl", run_unchecked, train, {"backend": "triton"}, limit=280)
+        theirs = pool.run(as_on, "nccl", train, "cpu")
     for (losses, stats, launched), (host_losses, host_stats, _) in zip(ours, theirs, strict=True):
-        assert launched == 3 * len(launches(1176, torch.float32))
+        assert (len(launched), launched.count("add_up")) == (24, 2)
         assert losses[2] < 0.3 * losses[0]
         assert losses == pytest.approx(host_losses, rel=0.02)
-        assert stats.vnmse == pytest.approx(host_stats.vnmse, rel=0.05)
+        assert stats.vnmse == pytest.approx(host_stats.vnmse, rel=0.15)
         assert stats.bytes_sent == host_stats.bytes_sent
-
-
-def test_launches_need_no_value_and_do_not_grow_with_the_bucket():
-    """These tensors hold no data, so reading one raises."""
-    small, large = (launches(numel, torch.float32) for numel in (10_000, 2**28))
-    assert [kernel for kernel, _ in small] == [kernel for kernel, _ in large]
-    assert len(large) == 17 + 3
-    with pytest.raises(RuntimeError, match="meta"):
-        large[0][1][0].state[0].item()

@@ -2,8 +2,8 @@
 
 import triton.language as tl
 
-from .constants import CELLS_PER_STEP, CORE, PRECISION, TOTAL
-from .launch import inline
+from ..constants import CELLS_PER_STEP, CORE, PRECISION, TOTAL
+from ..launch import inline
 
 
 @inline
@@ -27,17 +27,14 @@ def tail_symbol(steps: tl.tensor) -> tl.tensor:
 
 
 @inline
-def recipe(frequency: tl.tensor, start: tl.tensor, symbol: tl.tensor) -> tl.tensor:
-    """From the low bits up: TOTAL - frequency, start, and the symbol."""
-    return (TOTAL - frequency) | (start << PRECISION) | (symbol << 2 * PRECISION)
+def recipe(frequency: tl.tensor, start: tl.tensor, top: tl.tensor) -> tl.tensor:
+    """From the low bits up: TOTAL - frequency, start, and `top`. So 0 leaves a state as it is.
+
+    The decoder has the symbol on top, and the encoder the number of its raw bits.
+    """
+    return (TOTAL - frequency) | (start << PRECISION) | (top << 2 * PRECISION)
 
 
 @inline
-def symbol_of(recipes: tl.tensor) -> tl.tensor:
-    return recipes >> 2 * PRECISION
-
-
-@inline
-def for_coder(recipes: tl.tensor) -> tl.tensor:
-    """With the number of raw bits in place of the symbol, so that 0 leaves a state as it is."""
-    return (recipes & ((1 << 2 * PRECISION) - 1)) | (raw_bits(symbol_of(recipes)) << 2 * PRECISION)
+def unpack_recipe(recipes: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    return recipes & (TOTAL - 1), (recipes >> PRECISION) & (TOTAL - 1), recipes >> 2 * PRECISION

@@ -5,8 +5,8 @@ import pytest
 import torch
 import triton.language as tl
 
-from ecasq_comm.backends.reference import levels as reference
-from ecasq_comm.backends.triton import TritonBackend, levels
+from ecasq_comm.backends.reference import solver as reference
+from ecasq_comm.backends.triton import TritonBackend, solver
 from ecasq_comm.backends.triton.constants import CORE
 from ecasq_comm.backends.triton.launch import kernel
 from tests.backends.test_levels import bits, listed, problem, split
@@ -17,9 +17,9 @@ def solve(excess, above, need, charge, count, first, refined, TILE: tl.constexpr
     problems = tl.program_id(0) * TILE + tl.arange(0, TILE)[:, None, None]
     at = (2 * problems + tl.arange(0, 2)[None, :, None]) * CORE + tl.arange(0, CORE)[None, None, :]
     sides, needs = tl.load(excess + at), tl.load(need + problems)
-    chosen = levels.approximate(sides, tl.load(above + at), needs, tl.load(charge + problems))
+    chosen = solver.approximate(sides, tl.load(above + at), needs, tl.load(charge + problems))
     tl.store(first + at, chosen)
-    tl.store(refined + at, levels.refine(chosen, sides, needs, tl.load(count + problems)))
+    tl.store(refined + at, solver.refine(chosen, sides, needs, tl.load(count + problems)))
 
 
 def test_the_kernel_reaches_the_references_objective_with_its_levels(device):
