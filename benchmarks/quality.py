@@ -85,7 +85,7 @@ def ablation(models: Sequence[str], every: int) -> None:
     data = {"Real gradients": [b for model in models for b in chosen(model, every).values()]}
     data |= {name: [Bucket(x, [len(x)])] for name, x in synthetic.items()}
     budgets = (0.5, 1, 2, 3, 4)
-    row("Error saved", *(f"{bits:g} bits" for bits in budgets))
+    row("Error saved", *(f"{bits:g} bit{'s' * (bits > 1)}" for bits in budgets))
     print("|---" * (1 + len(budgets)) + "|")
     for name, group in data.items():
         cells = []

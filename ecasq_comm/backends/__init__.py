@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import torch
 
-    from .interface import DeviceBackend, HostBackend
+    from .interface import Backend
 
-    Check = Callable[[DeviceBackend, torch.device], None]  # raises `Unavailable`
+    Check = Callable[[Backend, torch.device], None]  # raises `Unavailable`
 
 __path__ = extend_path(__path__, __name__)
 
@@ -31,9 +31,7 @@ def check_name(name: str) -> None:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}, got {name!r}")
 
 
-def load(
-    name: str, device: torch.device, check: Check | None = None
-) -> HostBackend | DeviceBackend:
+def load(name: str, device: torch.device, check: Check | None = None) -> Backend:
     """A new instance of the named back end, for tensors on `device`. Kernels must pass `check`."""
     if name != "auto":
         return _create(name, device, check)
@@ -67,29 +65,29 @@ def describe(check: Check | None = None) -> dict[str, str]:
     return found
 
 
-def _create(
-    name: str, device: torch.device, check: Check | None = None
-) -> HostBackend | DeviceBackend:
-    if name == "reference":
-        from .reference import ReferenceBackend
+def _create(name: str, device: torch.device, check: Check | None = None) -> Backend:
+    from .host import HostBackend
 
-        return ReferenceBackend()
+    if name == "reference":
+        from .reference import ReferenceKernels
+
+        return HostBackend(ReferenceKernels())
     if name == "cpu":
         try:
-            from .cpu.backend import CpuBackend
+            from .cpu.kernels import CpuKernels
         except ImportError as error:
             raise Unavailable(
                 f"the C++ extension did not load ({error}); reinstall ecasq-comm with a C++17 "
                 "compiler at hand"
             ) from error
-        return CpuBackend()
+        return HostBackend(CpuKernels())
     backend = _triton_backend()(device)
     if check:
         check(backend, device)
     return backend
 
 
-def _triton_backend() -> Callable[[torch.device], DeviceBackend]:
+def _triton_backend() -> Callable[[torch.device], Backend]:
     """The version is looked at first, as an old Triton cannot even declare the kernels."""
     try:
         from triton import __version__ as version

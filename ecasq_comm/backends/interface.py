@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, wraps
-from typing import NamedTuple, ParamSpec, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple, ParamSpec, Protocol, TypeVar
 
 import torch
 
@@ -66,6 +66,11 @@ class Batch:
     layouts: Sequence[Blocks]  # none is empty
     offsets: Sequence[int]  # bytes, in multiples of 4
     sizes: Sequence[int]
+
+    @cached_property
+    def extent(self) -> int:
+        """The least length of a tensor that holds all blocks."""
+        return max(layout.extent for layout in self.layouts)
 
     def frames(self, buffer: torch.Tensor) -> list[torch.Tensor]:
         return [buffer[at : at + size] for at, size in zip(self.offsets, self.sizes, strict=True)]
@@ -214,8 +219,8 @@ class Sum(NamedTuple):
     first: bool = True  # start from zero, and not from what the result holds
 
 
-class HostBackend(Protocol):
-    """Kernels that the codec drives from the host."""
+class HostKernels(Protocol):
+    """What `host.HostBackend` runs: the reference's kernels, or those in C++."""
 
     def quantizer(
         self, x: torch.Tensor, blocks: Blocks, policy: Policy, key: int
@@ -250,9 +255,22 @@ class Job(NamedTuple):
     rate: torch.Tensor  # its bucket's cached λ, which the encoder updates
 
 
-@runtime_checkable
-class DeviceBackend(Protocol):
-    """A back end that keeps rate control on its device, because the host must not wait for it."""
+class Solution(Protocol):
+    """A bucket whose λ and levels have been found."""
+
+    def write(
+        self, part: Blocks, members: torch.Tensor, job: Job, frame: torch.Tensor, keep: bool
+    ) -> Written | None:
+        """None if no step fits. The values are then as they were."""
+
+
+Solutions = dict[Blocks, Solution]  # by whole bucket
+
+
+class Backend(Protocol):
+    """All that the codec calls. `Codec` describes `solutions`, `keep` and `kept`, which save time
+    and may be ignored.
+    """
 
     def encode(
         self,
@@ -262,6 +280,8 @@ class DeviceBackend(Protocol):
         jobs: Sequence[Job],
         totals: torch.Tensor,
         buffer: torch.Tensor,
+        solutions: Solutions | None,
+        keep: bool,
     ) -> None:
         """Fill the batch's frames in `buffer`, and add to the running sums in `totals`."""
 
@@ -273,13 +293,17 @@ class DeviceBackend(Protocol):
         how: Sum,
         coder: str,
         check: bool,
+        kept: int | None,
     ) -> None:
         """Write the sum of the rows of `frames`. With `check`, wait, and raise at a bad one.
 
-        Without it, rANS frames are read only if that is the `coder`, as they need scratch memory.
+        Without it, a GPU reads rANS frames only if that is the `coder`, as they need scratch.
         """
 
     def decode_batch(
         self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor, coder: str
     ) -> None:
         """Write each frame of the batch into its own blocks."""
+
+    def checksum(self, words: torch.Tensor) -> int:
+        """Of int32 `words`."""

@@ -8,7 +8,7 @@ import torch.distributed as dist
 
 from .. import __version__
 from ..backends import describe
-from ..backends.interface import DeviceBackend
+from ..backends.interface import Backend
 from ..codec import FORMAT_VERSION
 from ..codec.selfcheck import verify
 from .table import print_table
@@ -42,7 +42,7 @@ def info() -> None:
     )
 
 
-def _check(backend: DeviceBackend, device: torch.device) -> None:
+def _check(backend: Backend, device: torch.device) -> None:
     for coder in ("rice", "rans"):
         verify(backend, device, torch.float32, coder)
 

@@ -1,10 +1,9 @@
 """Tensors to frames and back. Only `compress` and `decompress` are public."""
 
-from ..backends.interface import Batch, Total
+from ..backends.interface import Batch, Solutions, Total
 from ..format.base import FORMAT_VERSION
 from .core import Codec, Memory
 from .draw import Draw
-from .host import Solutions
 from .layout import Layout
 from .tensors import compress, decompress
 

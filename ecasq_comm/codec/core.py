@@ -10,13 +10,12 @@ from typing import Any
 import torch
 
 from .. import backends
-from ..backends.interface import Batch, Blocks, DeviceBackend, Job, Options, Sum, Total
+from ..backends.interface import Backend, Batch, Blocks, Job, Options, Solutions, Sum, Total
 from ..backends.margins import CODERS, MAX_BITS, MIN_BITS, RICE_FROM
 from ..format.base import DTYPES, LEAST_BYTES
 from ..format.envelope import budget_bytes
 from ..format.sums import is_mean
 from .draw import Draw
-from .host import HostDriver, Solutions
 from .selfcheck import verify
 
 
@@ -69,7 +68,7 @@ class Codec:
         if coder == "auto":
             coder = "rice" if self.bits >= RICE_FROM else "rans"
         self.options = Options(self.bits, coder, refine, time_share, uneven)
-        self._drivers: dict[tuple[torch.device, torch.dtype], DeviceBackend | HostDriver] = {}
+        self._loaded: dict[tuple[torch.device, torch.dtype], Backend] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         ours = self.options
@@ -118,15 +117,11 @@ class Codec:
         With `keep`, the encoded blocks of `x` are given up to the codec: they hold nothing of use
         until `decode` is told which of its frames was `kept` in them, and spares decoding that one.
         """
-        for layout, size in zip(batch.layouts, batch.sizes, strict=True):
-            _check(x, layout, buffer, size)
-        driver = self.driver(x.device, x.dtype)
+        _check(x, batch.extent, buffer, batch.sizes)
         jobs = [Job(d.key, d.noise, m.rate) for d, m in zip(draws, memories, strict=True)]
-        work = x.detach(), batch, self.options, jobs, memories[0].totals, buffer
-        if isinstance(driver, HostDriver):
-            driver.encode(*work, solutions, keep)
-        else:
-            driver.encode(*work)
+        self.backend_for(x.device, x.dtype).encode(
+            x.detach(), batch, self.options, jobs, memories[0].totals, buffer, solutions, keep
+        )
 
     def decode(
         self,
@@ -144,41 +139,31 @@ class Codec:
         """
         if not layout.numel:
             return
-        _check(out, layout, frames, frames.shape[-1])
-        driver = self.driver(out.device, out.dtype)
+        _check(out, layout.extent, frames, frames.shape[-1:])
         how = Sum(weight, is_mean(weight, frames.shape[0]))
-        if isinstance(driver, HostDriver):
-            driver.decode(frames, layout, out.detach(), how, kept)
-        else:
-            driver.decode(frames, layout, out.detach(), how, self.options.coder, check)
+        backend = self.backend_for(out.device, out.dtype)
+        backend.decode(frames, layout, out.detach(), how, self.options.coder, check, kept)
 
     def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
         """Write each frame of the batch into its own blocks of `out`."""
-        for layout, size in zip(batch.layouts, batch.sizes, strict=True):
-            _check(out, layout, buffer, size)
-        driver = self.driver(out.device, out.dtype)
-        if isinstance(driver, HostDriver):
-            driver.decode_batch(buffer, batch, out.detach())
-        else:
-            driver.decode_batch(buffer, batch, out.detach(), self.options.coder)
+        _check(out, batch.extent, buffer, batch.sizes)
+        backend = self.backend_for(out.device, out.dtype)
+        backend.decode_batch(buffer, batch, out.detach(), self.options.coder)
 
-    def driver(
-        self, device: torch.device, dtype: torch.dtype = torch.float32
-    ) -> DeviceBackend | HostDriver:
-        if (device, dtype) not in self._drivers:
+    def backend_for(self, device: torch.device, dtype: torch.dtype = torch.float32) -> Backend:
+        if (device, dtype) not in self._loaded:
             check = partial(verify, dtype=dtype, coder=self.options.coder)
-            backend = backends.load(self.backend, device, check)
-            driver = backend if isinstance(backend, DeviceBackend) else HostDriver(backend)
-            self._drivers[device, dtype] = driver
-        return self._drivers[device, dtype]
+            self._loaded[device, dtype] = backends.load(self.backend, device, check)
+        return self._loaded[device, dtype]
 
 
-def _check(flat: torch.Tensor, layout: Blocks, frames: torch.Tensor, size: int) -> None:
+def _check(flat: torch.Tensor, extent: int, frames: torch.Tensor, sizes: Sequence[int]) -> None:
     check_dtype(flat.dtype)
-    if flat.dim() != 1 or not flat.is_contiguous() or flat.shape[0] < layout.extent:
+    if flat.dim() != 1 or not flat.is_contiguous() or flat.shape[0] < extent:
         raise ValueError(
-            f"expected a flat, contiguous tensor of at least {layout.extent} values, "
+            f"expected a flat, contiguous tensor of at least {extent} values, "
             f"got shape {tuple(flat.shape)} and strides {flat.stride()}"
         )
-    if frames.dtype != torch.uint8 or frames.stride(-1) != 1 or size % 4 or size < LEAST_BYTES:
+    whole_words = math.gcd(*sizes) % 4 == 0 and min(sizes) >= LEAST_BYTES
+    if frames.dtype != torch.uint8 or frames.stride(-1) != 1 or not whole_words:
         raise ValueError(f"{frames.dtype} of shape {tuple(frames.shape)} cannot hold frames")

@@ -6,10 +6,9 @@ import torch
 
 from .. import backends
 from ..backends import Unavailable
-from ..backends.interface import Batch, DeviceBackend, Job, Options, Sum, Total, on_host
+from ..backends.interface import Backend, Batch, Job, Options, Sum, Total, on_host
 from ..format.envelope import budget_bytes
 from .draw import Draw
-from .host import HostDriver
 from .layout import Layout
 
 _SIZES = (1500, 41, 700)  # whole and short blocks; a tiny frame is made of the second alone
@@ -20,7 +19,7 @@ _CURE = "try the Triton that came with your torch, or another from 3.4 on"
 _verdicts: dict[tuple[torch.device, torch.dtype, str], str | None] = {}
 
 
-def verify(backend: DeviceBackend, device: torch.device, dtype: torch.dtype, coder: str) -> None:
+def verify(backend: Backend, device: torch.device, dtype: torch.dtype, coder: str) -> None:
     """Raises `Unavailable`. The first call compiles the kernels, and waits for the device."""
     key = device, dtype, coder
     if key not in _verdicts:
@@ -37,12 +36,10 @@ def verify(backend: DeviceBackend, device: torch.device, dtype: torch.dtype, cod
 
 @on_host
 def _compare(
-    backend: DeviceBackend, device: torch.device, dtype: torch.dtype, options: Options
+    backend: Backend, device: torch.device, dtype: torch.dtype, options: Options
 ) -> str | None:
     """What is wrong, if anything, with two frames from each side and with their sums."""
-    host = backends.load("auto", torch.device("cpu"))
-    assert not isinstance(host, DeviceBackend)
-    driver, x = HostDriver(host), _known_values().to(dtype)
+    host, x = backends.load("auto", torch.device("cpu")), _known_values().to(dtype)
     spans = [(0, _SIZES[0]), (sum(_SIZES[:2]), _SIZES[2])], [(_SIZES[0], _SIZES[1])]
     here, there = ([Layout.of_spans(each, side) for each in spans] for side in ("cpu", device))
     sizes = [budget_bytes(layout.numel, _BITS) for layout in here]
@@ -51,15 +48,17 @@ def _compare(
     frames = torch.zeros(2, sum(sizes), dtype=torch.uint8)
     written = frames[0].to(device, copy=True)
     ours = _jobs(0, device)
-    backend.encode(x.to(device), replace(batch, layouts=there), options, *ours, written)
+    backend.encode(
+        x.to(device), replace(batch, layouts=there), options, *ours, written, None, False
+    )
     frames[0] = written.cpu()
-    driver.encode(x, batch, options, *_jobs(2, x.device), frames[1], None, False)
+    host.encode(x, batch, options, *_jobs(2, x.device), frames[1], None, False)
 
     expected, found = torch.zeros_like(x), torch.zeros_like(x, device=device)
     try:
         for number, rows in enumerate(frames.split_with_sizes(sizes, 1)):
-            driver.decode(rows, here[number], expected, how, None)
-            backend.decode(rows.to(device), there[number], found, how, options.coder, True)
+            host.decode(rows, here[number], expected, how, options.coder, True, None)
+            backend.decode(rows.to(device), there[number], found, how, options.coder, True, None)
     except ValueError as error:
         return f"do not agree with the host on the format ({error})"
     if not torch.equal(found.cpu().view(torch.uint8), expected.view(torch.uint8)):
@@ -67,7 +66,7 @@ def _compare(
 
     errors = []
     for row in frames:
-        driver.decode_batch(row, batch, expected)
+        host.decode_batch(row, batch, expected, options.coder)
         errors.append(float((expected.double() - x.double()).square().sum()))
     if not errors[0] <= _MORE_ERROR * errors[1]:
         return f"err {errors[0] / errors[1]:.3g} times as much as the host"

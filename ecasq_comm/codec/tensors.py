@@ -5,14 +5,12 @@ import struct
 
 import torch
 
+from ..backends import pages
 from ..format import envelope
 from ..format.base import damaged
-from ..format.draws import checksum
 from ..format.envelope import CHECKSUM, MAX_DIMENSIONS
-from . import pages
 from .core import Codec, Memory, check_dtype
 from .draw import Draw
-from .host import HostDriver
 from .layout import Layout
 
 
@@ -45,7 +43,7 @@ def compress(
     flat = x.detach().resolve_neg().contiguous().view(-1)
     layout = Layout.of([x.numel()], x.device)
     codec.encode(flat, layout, draw, Memory.new(x.device), frame[len(head) :])
-    frame[CHECKSUM] = _tensor(struct.pack("<I", _checksum(codec, frame)))
+    frame[CHECKSUM] = _tensor(struct.pack("<I", _checksum(codec, frame, x.dtype)))
     return frame
 
 
@@ -62,7 +60,7 @@ def decompress(frame: torch.Tensor, backend: str = "auto") -> torch.Tensor:
     if frame.stride(0) != 1 or frame.storage_offset() % 4 or frame.data_ptr() % 4:
         frame = frame.clone(memory_format=torch.contiguous_format)
     found = envelope.parse(frame[: envelope.LONGEST_HEAD].cpu().numpy().tobytes(), len(frame))
-    if _checksum(codec, frame) != found.checksum:
+    if _checksum(codec, frame, found.dtype) != found.checksum:
         raise damaged("its checksum does not match, so it was altered or cut short")
     out = pages.empty(found.shape, found.dtype, frame.device)
     layout = Layout.of([out.numel()], frame.device)
@@ -70,11 +68,8 @@ def decompress(frame: torch.Tensor, backend: str = "auto") -> torch.Tensor:
     return out
 
 
-def _checksum(codec: Codec, frame: torch.Tensor) -> int:
-    words = frame[CHECKSUM.stop :].view(torch.int32)
-    if frame.is_cpu and isinstance(driver := codec.driver(frame.device), HostDriver):
-        return driver.backend.checksum(words)
-    return checksum(words)
+def _checksum(codec: Codec, frame: torch.Tensor, dtype: torch.dtype) -> int:
+    return codec.backend_for(frame.device, dtype).checksum(frame[CHECKSUM.stop :].view(torch.int32))
 
 
 def _tensor(data: bytes) -> torch.Tensor:

@@ -92,7 +92,7 @@ def test_an_instruction_set_that_is_not_there_is_named(monkeypatch):
 def test_auto_says_once_why_the_extension_is_missing(monkeypatch, recwarn):
     x = sample("gaussian", 2000)
     expected = compress(x)
-    monkeypatch.delitem(sys.modules, "ecasq_comm.backends.cpu.backend")
+    monkeypatch.delitem(sys.modules, "ecasq_comm.backends.cpu.kernels")
     monkeypatch.setitem(sys.modules, "ecasq_comm.backends.cpu._codec", None)
     backends._warn_once.cache_clear()
     assert torch.equal(compress(x), expected)

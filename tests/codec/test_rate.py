@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from ecasq_comm.backends import margins
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, Total, solutions
+from ecasq_comm.backends.host import solutions
+from ecasq_comm.codec import Codec, Draw, Layout, Memory, Total
 from ecasq_comm.format.base import Mode
 from tests.codec.data import CODERS, KINDS, decode, encode, sample, vnmse
 
@@ -131,7 +132,7 @@ def test_paired_ranks_halve_the_error_where_zeros_rule_out_dither(bits, coder):
 
 def test_a_bucket_is_solved_once_for_all_its_parts(coder, monkeypatch):
     x, layout, codec = sample("scales", 1 << 21), Layout.of([1 << 21]), Codec(3, coder=coder)
-    backend, out, solved = codec.driver(x.device).backend, torch.empty_like(x), {}
+    backend, out, solved = codec.backend_for(x.device).kernels, torch.empty_like(x), {}
     monkeypatch.setattr(backend, "quantizer", made := mock.Mock(wraps=backend.quantizer))
     for stream, part in enumerate(layout.interleave(3)):
         frame = torch.empty(codec.frame_size(part), dtype=torch.uint8)

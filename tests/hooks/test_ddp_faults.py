@@ -12,8 +12,8 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
+from ecasq_comm.backends.host import HostBackend
 from ecasq_comm.codec import FORMAT_VERSION
-from ecasq_comm.codec.host import HostDriver
 from ecasq_comm.exchange import handshake
 from ecasq_comm.hooks import ECASQState
 from tests.exchange.cases import EXCHANGES, assert_same_bits, counting_bytes, gaussian
@@ -65,7 +65,7 @@ def fail_in_the_worker(options, method):
     run.train(range(2))
     dist.barrier()
     guilty = dist.get_rank() == 0
-    broken = mock.patch.object(HostDriver, method, side_effect=ArithmeticError("no such sum"))
+    broken = mock.patch.object(HostBackend, method, side_effect=ArithmeticError("no such sum"))
     words = "ArithmeticError: no such sum" if guilty else "the ECASQ exchange failed"
     # A peer that had all its frames before the failure learns of it a step later.
     with broken if guilty else contextlib.nullcontext(), pytest.raises(RuntimeError, match=words):

@@ -62,7 +62,8 @@ class ReferenceQuantizer:
         frame: torch.Tensor,
     ) -> Written:
         coarse, fine = self._design(plan.coarse), self._design(plan.fine)
-        codes, exponents = self._codes[members].clone(), []
+        codes = self._codes[members].clone()
+        exponents: list[int] = []
         tables: list[RansTable | None] = []
         for index, each in enumerate(self._classes):
             if (mine := self._codes[members] == FIRST_CLASS + index).any():
@@ -111,8 +112,8 @@ class ReferenceQuantizer:
         return [self._designs[problem] for problem in enumerate(settings)]
 
 
-class ReferenceBackend:
-    """A `HostBackend`. It keeps nothing in place, and decodes a rank's own frame like the rest."""
+class ReferenceKernels:
+    """`HostKernels` that keep nothing in place, and decode a rank's own frame like the rest."""
 
     def __str__(self) -> str:
         return "plain torch"

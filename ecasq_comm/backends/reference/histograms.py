@@ -53,7 +53,7 @@ def squared_unit(index: int) -> float:
 def column_sums(rows: torch.Tensor) -> torch.Tensor:
     """Each row's sum, in the order in which vector lanes add: 16 columns, and then by halves."""
     sums = torch.zeros_like(rows[:, :16])
-    for columns in rows.split(16, 1):
+    for columns in torch.split(rows, 16, 1):
         sums += columns
     for half in (8, 4, 2, 1):
         sums = sums[:, :half] + sums[:, half:]

@@ -90,7 +90,7 @@ class Writer:
     def _loads(self, scales: Scales) -> list[Load]:
         ratios = scales.means - steering.base_steps(scales.means, self._plan.step, self._plan.cap)
         bits, slopes = (
-            (each * self._part.lengths).split(GROUP)
+            torch.split(each * self._part.lengths, GROUP)
             for each in steering.forecast(ratios.masked_fill(~scales.coded, -99))
         )
         return [Load(1, int(b.sum()), int(s.sum())) for b, s in zip(bits, slopes, strict=True)]
@@ -195,7 +195,7 @@ def read(data: bytes, blocks: Blocks, weight: float, dtype: torch.dtype) -> torc
     """[blocks, BLOCK]: the terms of a body."""
     header, directory = rice.parse_header(data, blocks.blocks)
     terms = torch.zeros(blocks.blocks, BLOCK, dtype=dtype)
-    for at, members in zip(directory, torch.arange(blocks.blocks).split(GROUP), strict=True):
+    for at, members in zip(directory, torch.split(torch.arange(blocks.blocks), GROUP), strict=True):
         group = rice.parse_group(data, at, blocks.lengths[members].tolist())
         for place, draws in enumerate(centred(header.noise, members)):
             mode, dither = group.modes[place], float(group.dithered[place])

@@ -9,8 +9,9 @@ import torch
 import triton
 
 from ...format.base import PREFIX, Mode, damaged, identify
+from ...format.draws import checksum
 from .. import Unavailable
-from ..interface import Batch, Blocks, Job, Options, Sum
+from ..interface import Batch, Blocks, Job, Options, Solutions, Sum
 from . import decoding, encoding
 from .batches import Placed, Planned
 from .launch import GPU_TILES, INTERPRETED, WIDE_TILES
@@ -19,7 +20,7 @@ _Built = TypeVar("_Built")
 
 
 class TritonBackend:
-    """A `DeviceBackend`. It works on the current stream, and keeps only what layouts imply."""
+    """A `Backend`. It works on the current stream, and keeps only what layouts imply."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -67,6 +68,8 @@ class TritonBackend:
         jobs: Sequence[Job],
         totals: torch.Tensor,
         buffer: torch.Tensor,
+        solutions: Solutions | None,
+        keep: bool,
     ) -> None:
         planned = self._once(batch, options, lambda: Planned.of(batch, options))
         aligned = _aligned(buffer)
@@ -84,6 +87,7 @@ class TritonBackend:
         how: Sum,
         coder: str,
         check: bool,
+        kept: int | None,
     ) -> None:
         frames = _aligned(frames)
         senders, size = frames.shape
@@ -105,6 +109,9 @@ class TritonBackend:
     ) -> None:
         how, fault = Sum(1.0, True), self._unread_fault()
         self._decode(_aligned(buffer), batch, out, how, coder == "rans", fault)
+
+    def checksum(self, words: torch.Tensor) -> int:
+        return checksum(words)
 
     def _decode(
         self,

@@ -1,4 +1,4 @@
-"""Frames of fixed-length codes: the writer of codec/packed.py, and the reader of the format."""
+"""Frames of fixed-length codes: the writer of host/packed.py, and the reader of the format."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The search for λ, as the step of codec/rate.py, without the host.
+"""The search for λ, as the step of host/rate.py, without the host.
 
 One fixed bisection over the prices of even levels finds the octave. The solver then runs on a
 window of steps around it, side by side, and the finest that fits is taken. The cached λ predicts

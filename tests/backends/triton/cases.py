@@ -7,9 +7,11 @@ from unittest import mock
 import torch
 
 from ecasq_comm.backends import margins
+from ecasq_comm.backends.host import backend as host
+from ecasq_comm.backends.host import solutions
 from ecasq_comm.backends.policy import policy_for
 from ecasq_comm.backends.triton.launch import INTERPRETED, Kernel
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, core, host, solutions
+from ecasq_comm.codec import Codec, Draw, Layout, Memory, core
 from tests.backends.triton.shortcuts import cached_types
 from tests.codec.data import sample
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ecasq_comm import backends
-from ecasq_comm.backends.interface import DeviceBackend
+from ecasq_comm.backends.host import HostBackend
 from ecasq_comm.backends.triton import TritonBackend, backend
 
 GPU = torch.device("cuda", 0)
@@ -28,7 +28,7 @@ def fallback(device):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         taken = [backends.load("auto", device) for _ in range(2)]
-    assert not any(isinstance(each, DeviceBackend) for each in taken)
+    assert all(isinstance(each, HostBackend) for each in taken)
     return [str(warning.message) for warning in caught]
 
 

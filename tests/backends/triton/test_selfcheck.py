@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from ecasq_comm import backends
+from ecasq_comm.backends.host import HostBackend
 from ecasq_comm.backends.triton import TritonBackend, packed, summation
 from ecasq_comm.backends.triton.launch import Kernel
 from ecasq_comm.cli.info import info
 from ecasq_comm.codec import Codec, core, selfcheck
-from ecasq_comm.codec.host import HostDriver
 from tests.backends.triton.cases import after
 
 
@@ -22,9 +22,11 @@ def first_use():
 @pytest.mark.parametrize(("coder", "dtype"), [("rice", torch.bfloat16), ("rans", torch.float32)])
 def test_sound_kernels_pass_and_are_checked_once(device, coder, dtype):
     with first_use(), mock.patch.object(core, "verify", selfcheck.verify):
-        assert isinstance(Codec(4, "triton", coder=coder).driver(device, dtype), TritonBackend)
+        assert isinstance(Codec(4, "triton", coder=coder).backend_for(device, dtype), TritonBackend)
         with mock.patch.object(Kernel, "__call__", side_effect=AssertionError):
-            assert isinstance(Codec(2, "triton", coder=coder).driver(device, dtype), TritonBackend)
+            assert isinstance(
+                Codec(2, "triton", coder=coder).backend_for(device, dtype), TritonBackend
+            )
         assert selfcheck._verdicts == {(device, dtype, coder): None}
 
 
@@ -68,10 +70,10 @@ def test_faulty_kernels_are_named_once_and_the_host_takes_over(device, fault, re
     with first_use(), fault(), mock.patch.object(core, "verify", here):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            drivers = [Codec(4).driver(torch.device("cuda", 0)) for _ in range(2)]
+            drivers = [Codec(4).backend_for(torch.device("cuda", 0)) for _ in range(2)]
         with pytest.raises(backends.Unavailable, match="try the Triton that came with your torch"):
-            Codec(4, "triton").driver(device)
-    assert all(isinstance(each, HostDriver) for each in drivers)
+            Codec(4, "triton").backend_for(device)
+    assert all(isinstance(each, HostBackend) for each in drivers)
     (warning,) = caught
     assert reason in str(warning.message)
     assert "copied to the host" in str(warning.message)

@@ -1,4 +1,4 @@
-"""Rate control for rANS frames, as in codec/solutions.py: each class's tables, and a margin."""
+"""Rate control for rANS frames, as in host/solutions.py: each class's tables, and a margin."""
 
 from typing import NamedTuple
 

@@ -48,13 +48,13 @@ class CpuQuantizer:
     def write_rice(
         self, part: Blocks, plan: Plan, key: int, noise: Noise, frame: torch.Tensor, keep: bool
     ) -> Written:
-        values = self._quantizer, _view(self._x, part)
-        target = _keys(part, key, noise), frame.numpy(), keep, torch.get_num_threads()
-        return Written(*self._coders.write_rice(*values, _fields(plan), *target))
+        source = self._quantizer, _view(self._x, part), _fields(plan), _keys(part, key, noise)
+        threads = torch.get_num_threads()
+        return Written(*self._coders.write_rice(*source, frame.numpy(), keep, threads))
 
 
-class CpuBackend:
-    """A `HostBackend`, on the instruction set that ECASQ_ISA names, or else on the best one."""
+class CpuKernels:
+    """`HostKernels` on the instruction set that ECASQ_ISA names, or else on the best one."""
 
     def __init__(self) -> None:
         self._set = os.environ.get("ECASQ_ISA") or instruction_sets()[0]

@@ -1,27 +1,26 @@
-"""Drives a host back end: which coder writes a frame, and which reader takes it."""
+"""Which coder writes a frame, and which reader takes it."""
 
 from collections.abc import Sequence
 
 import torch
 
-from ..backends.interface import Batch, Blocks, HostBackend, Job, Options, Share, Sum, Total
-from ..backends.policy import is_packed
-from ..format.base import Mode, identify
-from . import packed, pages
-from .solutions import Solution, solve
+from ...format.base import Mode, identify
+from .. import pages
+from ..interface import Batch, Blocks, HostKernels, Job, Options, Share, Solutions, Sum, Total
+from ..policy import is_packed
+from . import packed
+from .solutions import solve
 
-Solutions = dict[Blocks, Solution]  # by whole bucket
 
+class HostBackend:
+    """A `Backend`. Tensors on other devices go by way of the host."""
 
-class HostDriver:
-    """Does for a `HostBackend` what a `DeviceBackend` does itself.
-
-    Tensors on other devices go by way of the host.
-    """
-
-    def __init__(self, backend: HostBackend) -> None:
-        self.backend = backend
+    def __init__(self, kernels: HostKernels) -> None:
+        self.kernels = kernels
         self._sums = torch.empty(0, dtype=torch.float32, device="cpu")
+
+    def __str__(self) -> str:
+        return str(self.kernels)
 
     def encode(
         self,
@@ -42,9 +41,7 @@ class HostDriver:
             values, job_here = x[part.positions()].cpu(), job._replace(rate=rate)
             blocks = _compact_copy(part)
             self._encode(values, blocks, options, job_here, sums, copy, None, False)
-            if (
-                options.coder == "rice" and copy[1] == Mode.RANS
-            ):  # which a peer's GPU does not expect
+            if options.coder == "rice" and copy[1] == Mode.RANS:  # a peer's GPU cannot take it
                 packed.write(values, blocks, job.key, job.noise, copy)
             for tensor, result in ((job.rate, rate), (totals, sums), (frame, copy)):
                 tensor.copy_(result)
@@ -69,7 +66,7 @@ class HostDriver:
             if share.whole not in solutions:
                 whole_size = size * share.whole.numel // part.numel
                 solutions[share.whole] = solve(
-                    self.backend, x, share, whole_size, options, job, sums
+                    self.kernels, x, share, whole_size, options, job, sums
                 )
             written = solutions[share.whole].write(part, share.members, job, frame, keep)
         if written is None:
@@ -79,16 +76,23 @@ class HostDriver:
         sums[Total.OVERRUNS] += written.overruns
 
     def decode(
-        self, frames: torch.Tensor, blocks: Blocks, out: torch.Tensor, how: Sum, kept: int | None
+        self,
+        frames: torch.Tensor,
+        blocks: Blocks,
+        out: torch.Tensor,
+        how: Sum,
+        coder: str,
+        check: bool,
+        kept: int | None,
     ) -> None:
         if not out.is_cpu:
             values = torch.empty(blocks.numel, dtype=out.dtype, device="cpu")
-            self.decode(frames.cpu(), _compact_copy(blocks), values, how, None)
+            self.decode(frames.cpu(), _compact_copy(blocks), values, how, coder, check, None)
             out[blocks.positions()] = values.to(out.device)
             return
         prefixes = [identify(row.data, blocks.fingerprint) for row in frames.numpy()]
         if all(prefix.mode == Mode.RICE for prefix in prefixes):
-            self.backend.add_rice(frames, blocks, out, how, kept)
+            self.kernels.add_rice(frames, blocks, out, how, kept)
             return
         total, targets = out, blocks
         if out.element_size() == 2:
@@ -97,17 +101,22 @@ class HostDriver:
             total, targets = self._sums[: blocks.numel], blocks.compact
         for frame, prefix in zip(frames, prefixes, strict=True):
             if prefix.mode == Mode.RICE:
-                self.backend.add_rice(frame[None], targets, total, how, None)
+                self.kernels.add_rice(frame[None], targets, total, how, None)
             else:
-                add = self.backend.add_rans if prefix.mode == Mode.RANS else packed.add
+                add = self.kernels.add_rans if prefix.mode == Mode.RANS else packed.add
                 add(frame, targets, total, how)
             how = how._replace(first=False)
         if total is not out:
-            self.backend.downcast(total, blocks, prefixes[0].key, how.saturate, out)
+            self.kernels.downcast(total, blocks, prefixes[0].key, how.saturate, out)
 
-    def decode_batch(self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor) -> None:
+    def decode_batch(
+        self, buffer: torch.Tensor, batch: Batch, out: torch.Tensor, coder: str
+    ) -> None:
         for part, frame in zip(batch.layouts, batch.frames(buffer), strict=True):
-            self.decode(frame[None], part, out, Sum(1.0, True), None)
+            self.decode(frame[None], part, out, Sum(1.0, True), coder, True, None)
+
+    def checksum(self, words: torch.Tensor) -> int:
+        return self.kernels.checksum(words.cpu())
 
 
 def _compact_copy(blocks: Blocks) -> Blocks:

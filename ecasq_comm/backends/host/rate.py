@@ -11,10 +11,10 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..backends.interface import BucketQuantizer, Freedom, Plan, Policy, Prices, Setting
-from ..backends.margins import SHARED_FROM
-from ..format.base import MAX_EXPONENT, STEPS_PER_OCTAVE
-from ..format.rans import MAX_STEP, MIN_STEP
+from ...format.base import MAX_EXPONENT, STEPS_PER_OCTAVE
+from ...format.rans import MAX_STEP, MIN_STEP
+from ..interface import BucketQuantizer, Freedom, Plan, Policy, Prices, Setting
+from ..margins import SHARED_FROM
 
 _REACH = 7  # steps by which uneven levels and their dither may pass the largest value
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..backends.interface import Blocks, Sum, Written, on_host
-from ..backends.reference.histograms import normalize, squared_unit
-from ..format import packed, sums
-from ..format.base import Mode, Noise, prefix
-from ..format.draws import mix, uniform
-from ..format.packed import HEADER_BYTES, TWO_LEVELS_UNIT, Geometry
+from ...format import packed, sums
+from ...format.base import Mode, Noise, prefix
+from ...format.draws import mix, uniform
+from ...format.packed import HEADER_BYTES, TWO_LEVELS_UNIT, Geometry
+from ..interface import Blocks, Sum, Written, on_host
+from ..reference.histograms import normalize, squared_unit
 
 FRESH = 4  # sets its draws apart from those of the attempts that have failed
 

@@ -2,45 +2,38 @@
 
 import math
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 import numpy.typing as npt
 import torch
 
-from ..backends import margins
-from ..backends.interface import (
+from ...format import rans, rice
+from ...format.base import BLOCK
+from .. import margins
+from ..interface import (
     Blocks,
     BucketQuantizer,
     Freedom,
-    HostBackend,
+    HostKernels,
     Job,
     Options,
     Plan,
     Policy,
     Share,
+    Solution,
     Total,
     Written,
 )
-from ..backends.policy import policy_for, rice_fits
-from ..backends.reference.steering import slack
-from ..format import rans, rice
-from ..format.base import BLOCK
+from ..policy import policy_for, rice_fits
+from ..reference.steering import slack
 from .rate import Demand, RateSearch, passes
 
 Sums = npt.NDArray[np.float64]
 ATTEMPTS = 4
 
 
-class Solution(Protocol):
-    def write(
-        self, part: Blocks, members: torch.Tensor, job: Job, frame: torch.Tensor, keep: bool
-    ) -> Written | None:
-        """None if no step fits. The values are then as they were."""
-
-
 def solve(
-    backend: HostBackend,
+    kernels: HostKernels,
     x: torch.Tensor,
     share: Share,
     size: int,
@@ -54,14 +47,14 @@ def solve(
     if options.coder == "rice":
         sample = _sample(whole, job.key)
         policy = policy_for(options, size, whole.blocks, parts, sample.blocks / whole.blocks)
-        quantizer = backend.quantizer(x, sample, policy, job.key)
+        quantizer = kernels.quantizer(x, sample, policy, job.key)
         demand = _rice_demand(quantizer, whole, sample, parts, size)
         plan = _plan_rice(quantizer, demand, policy, 8.0 * size, options, job, sums)
         if plan is None or not _leaves_range(quantizer, plan, largest):
             return _Rice(quantizer, plan)
         options = replace(options, coder="rans")  # which sees every value, and can keep in range
     policy = policy_for(options, size, whole.blocks, parts)
-    return _Rans(backend.quantizer(x, whole, policy, job.key), policy, options, largest, sums)
+    return _Rans(kernels.quantizer(x, whole, policy, job.key), policy, options, largest, sums)
 
 
 def _cached_search(
