@@ -68,7 +68,7 @@ def fsdp_on_the_cpu():
 
     def choose(state, *args, fsdp_plugin=None, **kwargs):
         stock(state, *args, fsdp_plugin=fsdp_plugin, **kwargs)
-        if fsdp_plugin:
+        if fsdp_plugin := fsdp_plugin or vars(state).get("fsdp_plugin"):  # it is built many times
             state.distributed_type, state.fsdp_plugin = DistributedType.FSDP, fsdp_plugin
             state.device = torch.device("cpu")
 
@@ -362,7 +362,7 @@ def test_over_fsdp1_bytes_fall_and_the_loss_holds(pool, tmp_path, train):
 
 def bare_zero(stage):
     """Only the Trainer fills in the blanks of the ready-made config."""
-    return settings(stage, gradient_accumulation_steps=1, gradient_clipping=0.0)
+    return settings(stage, gradient_clipping=0.0)
 
 
 def sharded(train, package, **how):
