@@ -19,6 +19,7 @@ def register(trainer: Trainer, config: ConfigSource = None, **options: Any) -> E
     """
     state = new_state(config, options)
     trainer.add_callback(_Attach(trainer, state))
+    _attach_engine_early(trainer.accelerator, state)
 
     # A callback is not told which checkpoint a run resumes from, so go with the optimizer.
     save, load = trainer._save_optimizer_and_scheduler, trainer._load_optimizer_and_scheduler
@@ -37,6 +38,20 @@ def register(trainer: Trainer, config: ConfigSource = None, **options: Any) -> E
         _save_optimizer_and_scheduler=save_too, _load_optimizer_and_scheduler=load_too
     )
     return state
+
+
+def _attach_engine_early(accelerator: Any, state: ECASQState) -> None:
+    """DeepSpeed loads its checkpoint before any callback, and `weight_bits` must see that."""
+    stock = accelerator.prepare
+
+    def prepare(*args: Any, **kwargs: Any) -> Any:
+        prepared = stock(*args, **kwargs)
+        # An engine that comes without an optimizer is for evaluation.
+        if isinstance(prepared, tuple) and hasattr(prepared[0], "zero_optimization_stage"):
+            attach(prepared[0], state)
+        return prepared
+
+    accelerator.prepare = prepare
 
 
 class _Attach(TrainerCallback):

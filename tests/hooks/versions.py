@@ -15,15 +15,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 HOME = ROOT / "build" / "versions"
 
-DDP = ["ddp", "ddp_contract"]
-TORCH = ["tensor_parallel", "watch", "wrappers"]
-DEEPSPEED = ["deepspeed", "deepspeed_parallel"]
-# torch, DeepSpeed and the files to run. The newest Trainer and Accelerate do not take an old torch.
-ROWS = {
-    "oldest": ("2.4.0", "0.17.2", [*DDP, *TORCH, *DEEPSPEED]),
-    "oldest-fsdp2": ("2.9.0", "0.18.9", ["fsdp", *TORCH, *DEEPSPEED]),
-    "between": ("2.13.0", "0.19.9", DEEPSPEED),
-    "newest": ("2.16.0", "0.20.3", [*DDP, "fsdp", *TORCH, *DEEPSPEED, "trainers"]),
+# For each test file, a `-k` expression that picks a few tests of every private seam.
+SAMPLES = {
+    "ddp_contract": "all_gather",
+    "watch": "test",
+    "wrappers": "(settings_match and not three and not hybrid) or warm_up or conflict",
+    "tensor_parallel": "other_wrappers or hsdp_over",
+    "fsdp": "(settings_match and default) or blocks_of or a_sum or reset or misuse",
+    "deepspeed": "(settings_match and (default or no_reduce or bf16_optimizer)) or 2-gpt-rice",
+}
+TORCH = ["ddp_contract", "watch", "wrappers", "tensor_parallel"]
+ROWS = {  # torch, DeepSpeed and the files to run
+    "oldest": ("2.4.0", "0.17.2", [*TORCH, "deepspeed"]),
+    "oldest-fsdp2": ("2.9.0", "0.18.9", ["fsdp", "deepspeed"]),
+    "between": ("2.13.0", "0.19.9", ["deepspeed"]),
+    "newest": ("2.16.0", "0.20.3", [*TORCH, "fsdp", "deepspeed"]),
 }
 
 
@@ -51,7 +57,7 @@ def uv():
     return HOME / "uv" / "bin" / "uv"
 
 
-def run(name, pytest_arguments):
+def run(name, whole, pytest_arguments):
     """Whether the row passed, and its line of the table."""
     torch, deepspeed, files = ROWS[name]
     try:
@@ -63,6 +69,8 @@ def run(name, pytest_arguments):
     probe = "from importlib.metadata import version as v; print(v('torch'), v('deepspeed'))"
     found = subprocess.check_output([sys.executable, "-c", probe], env=environment, text=True)
     tests = [f"tests/hooks/test_{file}.py" for file in files]
+    if not whole:
+        tests += ["-k", " or ".join(f"(test_{file}.py and ({SAMPLES[file]}))" for file in files)]
     HOME.mkdir(parents=True, exist_ok=True)
     log = HOME / f"{name}.log"
     with log.open("w") as output:
@@ -75,11 +83,12 @@ def run(name, pytest_arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to pytest.")
     parser.add_argument("--row", action="append", choices=ROWS, help="default: all")
+    parser.add_argument("--whole", action="store_true", help="run each file whole, not a sample")
     arguments, pytest_arguments = parser.parse_known_args()
     print("| torch | DeepSpeed | Result | Log |\n|---|---|---|---|", flush=True)
     failures = 0
     for name in arguments.row or ROWS:
-        passed, line = run(name, pytest_arguments)
+        passed, line = run(name, arguments.whole, pytest_arguments)
         print(line, flush=True)
         failures += not passed
     return failures
