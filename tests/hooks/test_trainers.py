@@ -55,7 +55,8 @@ def forget_accelerate():
 
     AcceleratorState._reset_state(reset_partial_state=True)
     GradientState._reset_state()
-    os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
+    for name in [name for name in os.environ if name.startswith(("ACCELERATE_", "FSDP_"))]:
+        del os.environ[name]
     os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
 
 
