@@ -222,9 +222,15 @@ def lightning_strategy(package, fsdp, deepspeed):
     strategies = importlib.import_module(f"{package}.strategies")
     if deepspeed:
         import_deepspeed()
-        strategy = strategies.DeepSpeedStrategy(config=deepspeed)
-        strategy.setup_environment = strategy.set_world_ranks  # in place of its check for a GPU
-        return strategy
+
+        class ZeROOnTheCPU(strategies.DeepSpeedStrategy):
+            root_device = torch.device("cpu", 0)
+
+            def setup_environment(self):
+                """In place of the check for a GPU."""
+                self.set_world_ranks()
+
+        return ZeROOnTheCPU(config=deepspeed)
     if fsdp == 2:
         return strategies.ModelParallelStrategy(2, 1, save_distributed_checkpoint=False)
     if not fsdp:
