@@ -11,13 +11,14 @@ from zipfile import ZipFile
 import numpy as np
 import torch
 
+from ..format.base import DTYPES
+
 _SAFETENSORS_DTYPES = {
     "F64": "float64", "F32": "float32", "F16": "float16", "BF16": "bfloat16", "C64": "complex64",
     "F8_E4M3": "float8_e4m3fn", "F8_E5M2": "float8_e5m2", "F8_E8M0": "float8_e8m0fnu",
     "I64": "int64", "I32": "int32", "I16": "int16", "I8": "int8", "BOOL": "bool",
     "U64": "uint64", "U32": "uint32", "U16": "uint16", "U8": "uint8",
 }  # fmt: skip
-_CODEC_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def read_tensors(path: str) -> tuple[dict[str, torch.Tensor], list[str]]:
@@ -123,6 +124,6 @@ def _flat(x: torch.Tensor) -> torch.Tensor:
     x = x.resolve_conj().resolve_neg()
     if x.is_complex():
         x = torch.view_as_real(x)
-    if x.dtype not in _CODEC_DTYPES:
+    if x.dtype not in DTYPES:
         x = x.float()
     return x.contiguous().view(-1)

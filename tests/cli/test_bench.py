@@ -10,6 +10,7 @@ import torch.distributed as dist
 from ecasq_comm.cli import bench, main
 from ecasq_comm.cli.advice import Timing, advise, advise_on_local_steps, advise_on_weights
 from ecasq_comm.config import Config
+from tests.codec.data import vnmse
 from tests.ranks import device
 
 
@@ -85,19 +86,15 @@ def _errors_of_methods():
     errors = {}
     for row, method in bench._means([4, 1], None, ["all_gather"], "auto").items():
         method(bucket := gradients.clone())
-        errors[row.method, row.bits, row.coder] = _vnmse(bucket, mean)
+        errors[row.method, row.bits, row.coder] = vnmse(bucket, mean)
     for row, method in bench._gathers(Config(), weights).items():
         # The other rank's shard is as before the step, until what arrives brings it up to date.
         shards = weights.clone().view(2, -1)
         theirs = shards[1 - dist.get_rank()]
         theirs -= theirs.roll(1) / 16
         method(shards.view(-1))
-        errors["weights", row.bits] = _vnmse(shards.view(-1), weights)
+        errors["weights", row.bits] = vnmse(shards.view(-1), weights)
     return errors
-
-
-def _vnmse(estimate, x):
-    return float(torch.dist(estimate.float(), x.float()) / x.float().norm()) ** 2
 
 
 def test_each_method_that_is_timed_does_its_exchange(ranks):
