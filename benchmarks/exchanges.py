@@ -134,10 +134,10 @@ def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
         return x
 
     truth, got = torch.zeros(numel), torch.zeros(numel)
-    # Pairs of ranks round independently, so more of them leave the first hop's vNMSE as it is.
+    # Dithered senders err independently, so more of them leave the first hop's vNMSE as it is.
     for rank in range(senders if again else min(senders, ENOUGH_SENDERS)):
         truth += (x := gradient(rank, numel))
-        got += round_trip(x, Draw(0, 0, 0, rank))
+        got += round_trip(x, Draw(0, 0, 0, rank, paired=False))
     return vnmse(round_trip(got, Draw(0, 0, 1)) if again else got, truth)
 
 

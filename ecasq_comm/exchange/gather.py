@@ -15,8 +15,8 @@ import torch
 from ..codec import Draw, Layout
 from .call import Call, Workspace
 from .exchanges import Exchange
-from .payload import Coding, Part, Payload, Sender, frame_bytes, part_bytes
-from .plain import Copies, Span, packed, total
+from .payload import Coding, Part, Payload, Sender, frame_bytes, plain_bytes
+from .plain import Copies, packed, total
 from .plans import CPU_SLICE, MAX_SLICE, Plan, Slice, digest
 from .stats import Traffic
 from .subgroup import Steps, Subgroup, Transport
@@ -68,16 +68,13 @@ class _Gather:
         exact = [[run[:2] for run in each if not run.nbytes] for each in runs]
         spans = [run[:2] for each in coded for run in each]
         self._changes, self._numel = Copies.end_to_end(spans), total(spans)
-        places = iter(packed(spans) if difference else spans)
-        own_places: list[Span] = []
-        layouts: list[list[Layout]] = []
-        for member, each in enumerate(coded):
-            mine = [next(places) for _ in each]
-            own_places = mine if member == ranks.me else own_places
-            layouts.append([Layout.of_spans([span], coding.totals.device) for span in mine])
+        in_turn = iter(packed(spans) if difference else spans)
+        places = [[next(in_turn) for _ in each] for each in coded]
+        device = coding.totals.device
+        layouts = [[Layout.of_spans([span], device) for span in each] for each in places]
 
         framed = [sum(run.nbytes for run in each) for each in coded]
-        used = [n + part_bytes(e, coding.dtype, 0) for n, e in zip(framed, exact, strict=True)]
+        used = [n + plain_bytes(e, coding.dtype) for n, e in zip(framed, exact, strict=True)]
         self.sizes = ranks.padded(used)
         self.traffic = (
             (ranks.size - 1) * self.sizes[ranks.me],
@@ -96,7 +93,7 @@ class _Gather:
         self._own = list(zip(coded[ranks.me], layouts[ranks.me], strict=True))
         self._framed = framed[ranks.me]
         self._own_values = self._payload(values[2 * ranks.me : 2 * ranks.me + 2])
-        self._own_changes = Copies([run[:2] for run, _ in self._own], (p for p, _ in own_places))
+        self._own_places = places[ranks.me]
         self._own_frames: dict[tuple[bool, ...], Payload] = {}  # by which of them are encoded
 
     def __call__(self, call: Call, space: Workspace) -> Steps:
@@ -115,10 +112,10 @@ class _Gather:
     def _subtract(self, call: Call, previous: torch.Tensor, space: Workspace) -> torch.Tensor:
         """The scratch with this rank's changes. Its values go back to those that all ranks hold."""
         scratch = space.take(self._numel, torch.promote_types(call.flat.dtype, torch.float32))
-        for values, change in zip(*self._own_changes.views(call.flat, scratch), strict=True):
-            start = int(values.storage_offset() - call.flat.storage_offset()) - self._first
-            old = previous[start : start + len(values)]
-            change.copy_(values).sub_(old)
+        for (run, _), place in zip(self._own, self._own_places, strict=True):
+            values = call.flat.narrow(0, run.start, run.length)
+            old = previous.narrow(0, run.start - self._first, run.length)
+            scratch.narrow(0, *place).copy_(values).sub_(old)
             values.copy_(old)
         return scratch
 
@@ -194,7 +191,7 @@ def plan_gather(
             continue
         node = transport.subgroup(topology.node())
         parts = [[run[:2] for rank in rail for run in runs[rank]] for rail in topology.rails()]
-        sizes = node.padded([part_bytes(part, coding.dtype, 0) for part in parts])
+        sizes = node.padded([plain_bytes(part, coding.dtype) for part in parts])
         own = Payload(coding, [parts[node.me]], _NOBODY)
         run = partial(_hand_round, gather, node, own, Payload(coding, parts, _NOBODY, sizes))
         traffic.add((node.size - 1) * sizes[node.me])

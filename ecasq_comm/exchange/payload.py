@@ -26,11 +26,15 @@ def frame_bytes(numel: int, dtype: torch.dtype, bits: float) -> int:
     return size if MIN_FRAME_BYTES <= size <= numel * dtype.itemsize else 0
 
 
-def part_bytes(part: Part, dtype: torch.dtype, bits: float) -> int:
+def plain_bytes(spans: Sequence[Span], dtype: torch.dtype) -> int:
+    nbytes = total(spans) * dtype.itemsize
+    return nbytes + -nbytes % 4
+
+
+def _part_bytes(part: Part, dtype: torch.dtype, bits: float) -> int:
     if isinstance(part, Layout):
         return max(_budget(part.numel, dtype, bits), _LEAST_SHARD_BYTES)
-    nbytes = total(part) * dtype.itemsize
-    return nbytes + -nbytes % 4
+    return plain_bytes(part, dtype)
 
 
 def _budget(numel: int, dtype: torch.dtype, bits: float) -> int:
@@ -91,6 +95,7 @@ class Sender(NamedTuple):
     # The values are a mean that has just been taken. Others are in place when the call starts, so
     # the host solves their bucket once, for all its slices.
     is_mean: bool = False
+    may_pair: bool = True  # its draws with its neighbour's, under `paired_rounding`
 
 
 class Payload:
@@ -109,7 +114,7 @@ class Payload:
         own: int | None = None,
     ) -> None:
         self._coding, self._sender = coding, sender
-        lengths = [part_bytes(part, coding.dtype, coding.codec.bits) for part in parts]
+        lengths = [_part_bytes(part, coding.dtype, coding.codec.bits) for part in parts]
         self.sizes = lengths if sizes is None else sizes
         *offsets, self.nbytes = accumulate(self.sizes, initial=0)
         self.used = sum(lengths)  # bytes
@@ -139,13 +144,14 @@ class Payload:
         draws: Sequence[Draw] | None = None,
     ) -> None:
         """Write the parts of `call.flat` into `buffer`. `draws` may have one for each part."""
-        coding, (rank, stream, is_mean) = self._coding, self._sender
+        coding, (rank, stream, is_mean, may_pair) = self._coding, self._sender
+        paired = coding.paired and may_pair
         if self._copies:
             self._copies.pack(call.flat, buffer.view(coding.dtype))
         memories = self._memories_for(call.slot, space.stream)
         for group, batch, keep in self._batches:
             if draws is None:
-                own = [Draw(call.seed, call.number, stream + i, rank, coding.paired) for i in group]
+                own = [Draw(call.seed, call.number, stream + i, rank, paired) for i in group]
             else:
                 own = [draws[i] for i in group]
             solutions = None if is_mean else call.solutions

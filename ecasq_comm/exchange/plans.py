@@ -191,7 +191,10 @@ class Planner:
 
     def _two_hop(self, members: Sequence[int], parts: Sequence[Part], divisor: float) -> Slice:
         ranks, coding = self._transport.subgroup(members), self._coding
-        first = self._sender(members, len(parts))
+        # A pair's dither cancels. If all did, the mean would lie on a lattice and hold exact zeros,
+        # which rule out dither in the second hop. So of an even number, the last two do not pair.
+        may_pair = ranks.me < (ranks.size - 1) // 2 * 2
+        first = self._sender(members, len(parts))._replace(may_pair=may_pair)
         second = self._sender(members, 1)._replace(is_mean=True)
         shards = Payload(coding, parts, first, own=ranks.me)
         own = Payload(coding, [parts[ranks.me]], second, own=0)

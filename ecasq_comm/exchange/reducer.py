@@ -32,17 +32,21 @@ _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 class Reducer:
-    """Reduces tensors over process groups, compressed as `config` says.
+    """Compressed collectives on flat tensors, for a training loop or a framework of your own.
+
+    Make one for each model, call `mean` in place of an all-reduce, and `step` after each step's
+    last call. `group` is the default for calls, and None means all ranks. `codec` is for tests.
 
     As with any collective, the ranks of a group must make the same calls in the same order, and
     must leave the tensors alone until the future is done. The first call on a group waits for all
-    of its ranks. `group` is the default for calls; `codec` stands in for the real one in tests.
+    of its ranks. On a GPU a future's `wait` holds up the current stream, and not the host.
 
-    `replicated=True` marks values that sibling groups reduce too, as under tensor parallelism.
-    Groups of one size that give the same values then get the same bits. They must agree on the
-    step, and on the order of those replicated calls of a step that have the same layout.
-    The name of the weight in place of True limits that to the calls with this name.
     `exact=True` sends a call uncompressed, and adds every value in the order of the ranks.
+
+    `replicated=True` is for values that other groups reduce too, as under tensor parallelism.
+    Groups of one size that give the same values then get the same bits. They must agree on the
+    step, and on the order of those replicated calls of a step that have the same sizes. Pass the
+    weight's name in place of True, and only the calls with that name need be in one order.
     """
 
     def __init__(
@@ -123,7 +127,7 @@ class Reducer:
         _check_flat("out", out)
         if (out.dtype, out.device) != (flat.dtype, flat.device):
             raise ValueError("out must have the dtype and the device of flat")
-        key = tuple(tuple((start, length) for start, length in shard) for shard in shards)
+        key: tuple[Any, ...] = tuple(tuple(map(tuple, shard)) for shard in shards)
         if group.size() == 1:
             _check_shards(key, flat, out, group)
             parts = [flat.narrow(0, *span) for span in key[0] if span[1]]

@@ -45,7 +45,7 @@ class SideStreams(Channel):
         self._turn = 0
         # A plan's tables are made on the stream of its first run. This event marks that run's end.
         self._built: weakref.WeakKeyDictionary[Plan, Any] = weakref.WeakKeyDictionary()
-        self.close()
+        self._drop_buffers()
         super().__init__(transport, device, topology, config, codec, STREAMS)
 
     def submit(self, plan: Plan, call: Call) -> Future[torch.Tensor]:
@@ -80,9 +80,12 @@ class SideStreams(Channel):
     def step(self) -> None:
         """Buffers go back to torch's allocator: those of DDP's first step are far too large."""
         super().step()
-        self.close()
+        self._drop_buffers()
 
     def close(self, at_once: bool = False) -> None:
+        """Streams need no closing, and what is queued on them runs to its end."""
+
+    def _drop_buffers(self) -> None:
         self._spaces = [Workspace(self._device, stream) for stream in range(STREAMS)]
 
     def planning(self) -> contextlib.AbstractContextManager[Any]:

@@ -150,9 +150,10 @@ def measure(options, scatter=False, numel=600_000):
 
 
 @every_coder
-def test_two_hops_on_five_ranks_send_little_and_err_little(ranks, coder):
-    for bits, error in ranks(5).run(measure, {"coder": coder}):
-        assert bits <= 2 * 4 * 4 / 5 + 0.05
+@pytest.mark.parametrize("size", [2, 4, 5])
+def test_two_hops_send_little_and_err_little(ranks, size, coder):
+    for bits, error in ranks(size).run(measure, {"exchange": "two_hop", "coder": coder}):
+        assert bits <= 2 * 4 * (size - 1) / size + 0.05
         assert error <= 0.015
 
 
