@@ -4,8 +4,9 @@ MIN_BITS, MAX_BITS = 0.5, 8
 CODERS = ("auto", "rice", "rans")
 RICE_FROM = 2  # bits; below, a prefix code wastes too much
 
-# Uneven levels must lower error + λ·bits by this share of the error. With Rice they are slower.
-UNEVEN_MARGIN = {"rans": 0.01, "rice": 0.05}
+# Uneven levels must lower error + λ·bits by this share of the error. With Rice they are slower,
+# and their price is less exact, as each block picks its own mode.
+UNEVEN_MARGIN = {"rans": 0.01, "rice": 0.15}
 # What a bit that they add costs, over λ. At 2 bits and below, a coarser step saves fewer bits than
 # λ assumes, so such a bit takes more error to win back.
 ADDED_BIT = 1.5

@@ -6,7 +6,7 @@ namespace ecasq {
 namespace {
 
 // UNEVEN_MARGIN and ADDED_BIT of backends/margins.py
-constexpr double kRiceMargin = 0.05, kRansMargin = 0.01, kAddedBit = 1.5;
+constexpr double kRiceMargin = 0.15, kRansMargin = 0.01, kAddedBit = 1.5;
 
 const Policy& checked(const Policy& policy) {
   if ((policy.lanes != 16 && policy.lanes != kMaxLanes) || policy.max_classes < 1 ||
