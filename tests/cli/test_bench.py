@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import pytest
-import torch
 import torch.distributed as dist
 
 from ecasq_comm.cli import bench, main
