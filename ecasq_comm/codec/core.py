@@ -33,9 +33,6 @@ class Memory:
             torch.zeros(len(Total), dtype=torch.float64, device=device),
         )
 
-    def forget(self) -> None:
-        self.rate.fill_(math.nan)
-
 
 def check_bits(bits: object) -> float:
     number = isinstance(bits, Real) and not isinstance(bits, bool) and float(bits)

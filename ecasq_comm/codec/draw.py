@@ -1,14 +1,13 @@
 """Names for randomness. Nothing here touches torch's global generator."""
 
 import struct
-from dataclasses import dataclass
 from hashlib import blake2b
+from typing import NamedTuple
 
 from ..format.base import Noise
 
 
-@dataclass(frozen=True)
-class Draw:
+class Draw(NamedTuple):
     """The randomness of one frame."""
 
     seed: int
@@ -24,9 +23,8 @@ class Draw:
 
     @property
     def noise(self) -> Noise:
-        if self.paired:
-            return Noise(*self._words(self.rank & ~1), flip=self.rank % 2 == 1)
-        return Noise(*self._words(self.rank))
+        flip = self.paired and self.rank % 2 == 1
+        return Noise(*self._words(self.rank - flip), flip)
 
     def _words(self, owner: int) -> tuple[int, int]:
         name = b"%d %d %d %d" % (self.seed, self.call, self.stream, owner)

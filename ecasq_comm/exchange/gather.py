@@ -122,25 +122,26 @@ class _Gather:
     def _encode(self, call: Call, space: Workspace, buffer: torch.Tensor) -> None:
         """Write this rank's frames. Those that an `Encoding` has are copied from it."""
         frames = buffer[: self._framed].split_with_sizes([run.nbytes for run, _ in self._own])
-        draws, stale, held, new = [], [], [], []
+        draws, stale, copies, new = [], [], [], []
         for (run, _), frame in zip(self._own, frames, strict=True):
             encoding = None if call.encodings is None else call.encodings[run.piece]
             name = (call.number, run.start) if encoding is None else (encoding.key, run.offset)
             draws.append(Draw(call.seed, *name, self._owner, paired=False))
             stale.append(encoding is None or run.offset not in encoding.frames)
-            if encoding is not None:
-                (new if stale[-1] else held).append((encoding.frames, run.offset, frame))
+            if encoding is not None and stale[-1]:
+                new.append((encoding.frames, run.offset, frame))
+            elif encoding is not None:
+                copies.append((frame, encoding.frames[run.offset]))
         if (key := tuple(stale)) not in self._own_frames:
             parts = zip(self._own, key, strict=True)
             chosen = [(layout if wanted else (), run.nbytes) for (run, layout), wanted in parts]
             self._own_frames[key] = self._payload(chosen)
         self._own_frames[key].encode(call, space, buffer, draws)
-        copies = [(frame, kept[offset]) for kept, offset, frame in held]
         for kept, offset, frame in new:
             kept[offset] = torch.empty_like(frame)
             copies.append((kept[offset], frame))
         if copies:
-            torch._foreach_copy_(*zip(*copies, strict=True))
+            torch._foreach_copy_([to for to, _ in copies], [source for _, source in copies])
 
     def _payload(self, parts: Sequence[tuple[Part, int]]) -> Payload:
         return Payload(self._coding, [p for p, _ in parts], _NOBODY, [size for _, size in parts])

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch.futures import Future
 
 from ..config import Config
+from ..format.base import DTYPES
 from . import checkpoint
 from .call import Call, Encoding
 from .channel import Channel
@@ -27,8 +28,6 @@ from .stats import Stats, Tallies
 from .stream import SideStreams, future_on, refuse_capture
 from .subgroup import GroupTransport
 from .worker import Worker
-
-_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 class Reducer:
@@ -331,7 +330,7 @@ def _divisor(divisor: float | None, group: dist.ProcessGroup) -> float:
 
 
 def _check_flat(name: str, tensor: torch.Tensor) -> None:
-    if tensor.dtype not in _DTYPES:
+    if tensor.dtype not in DTYPES:
         raise TypeError(f"{name} must be fp16, bf16, fp32 or fp64, not {tensor.dtype}")
     if tensor.dim() != 1 or not tensor.is_contiguous():
         raise ValueError(f"{name} must be one-dimensional and contiguous")
