@@ -1,4 +1,4 @@
-"""Bytes, memory and time of a step, each beside stock in the same run."""
+"""Bytes, memory and time of a step, each beside a step without `weight_bits` in the same run."""
 
 import gc
 import multiprocessing
@@ -70,16 +70,16 @@ def memory() -> str:
     """Peak resident memory in steady steps, above that of the process before it had a model."""
     import deepspeed  # noqa: F401  (once, and not in every process)
 
-    table = ["| Peak MiB | Stock | Gradients only | Weights too | Ratio |"]
+    table = ["| Peak MiB | Gradients only | Weights too | Ratio |"]
     for framework in ("ZeRO 2", "ZeRO 3", "FSDP2"):
         for precision in ("fp32", "bf16"):
             peaks = []
-            for setup in _three(framework, precision):
+            for setup in _three(framework, precision)[1:]:
                 with multiprocessing.get_context("fork").Pool(1) as child:
                     peaks.append(child.apply(_peak, (setup,)))
-            stock, gradients, both = peaks
+            gradients, both = peaks
             table.append(
-                f"| {framework}, {precision} | {stock:.0f} | {gradients:.0f} | {both:.0f} "
+                f"| {framework}, {precision} | {gradients:.0f} | {both:.0f} "
                 f"| {both / gradients:.2f} |"
             )
     return "\n".join(table)

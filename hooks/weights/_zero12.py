@@ -70,9 +70,12 @@ class Zero12Weights:
         dist.all_gather_object(layouts, digest(layout))
         return set() if len(set(layouts)) == 1 else set(names)
 
-    def _note_checksums(self) -> None:
-        self._sums = dict(zip(self._homes, self._checksums(list(self._homes)), strict=True))
+    def _note_checksums(self, gathers: Sequence[torch.futures.Future[Tensor]] = ()) -> None:
+        """Waits for `gathers`, and reads the masters meanwhile."""
         self._master_sums = checksums([group.masters for group in self._groups])
+        for future in gathers:
+            future.wait()
+        self._sums = dict(zip(self._homes, self._checksums(list(self._homes)), strict=True))
 
     def _checksums(self, parameters: Sequence[Tensor]) -> list[int]:
         return checksums([self._homes[each].values(each) for each in parameters])
@@ -102,10 +105,8 @@ class Zero12Weights:
                 self._gather(group, None if edited else copy)
                 for group, copy in zip(self._groups, copies, strict=True)
             ]
-            for future in futures:
-                future.wait()
+            self._note_checksums(futures)
             self._behind = not (edited or self._reducer.warming_up())
-            self._note_checksums()
 
         with wrapped(self._module, "all_gather_dp_groups", gather):
             return stock(*args, **kwargs)
