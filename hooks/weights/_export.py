@@ -37,7 +37,8 @@ class Exporter:
         self._patience = PATIENCE_SECONDS
         self._rounds: Counter[int] = Counter()
         hook = _Hook(self._replace)
-        self._handles = [module._register_state_dict_hook(hook) for module in model.modules()]
+        modules: list[Any] = list(model.modules())
+        self._handles = [module._register_state_dict_hook(hook) for module in modules]
 
     def remove(self) -> None:
         for handle in self._handles:

@@ -84,7 +84,7 @@ class ShardGather:
         # The exchange writes from a thread of its own, where inference mode would forbid it.
         with torch.inference_mode(False):
             flat = torch.empty(0, dtype=rows.dtype, device=rows.device)
-            flat.set_(rows.untyped_storage(), int(rows.storage_offset()), rows.shape)
+            flat.set_(rows.untyped_storage(), int(rows.storage_offset()), rows.shape, (1,))
             encodings = self._current(flat, shards, pieces[group.rank()])
             return Pending(self._reducer.all_gather(flat, pieces, group=group, encodings=encodings))
 
