@@ -49,18 +49,19 @@ def _worst(values: list[float]) -> list[float]:
 def sent() -> str:
     """All that the busiest rank writes to its sockets, in bits a parameter and step."""
     table, batches = ["| Bits sent | Stock | Gradients only | Weights too |"], _batches()
-    parameters, steps = sum(each.numel() for each in gpt.GPT().parameters()), 4
+    parameters = sum(each.numel() for each in gpt.GPT().parameters())
     for framework in WEIGHT_BITS:
         bits = []
         for setup in _three(framework):
-            job = _warm(setup, {}, batches)
-            gc.collect()  # now, as the sockets of earlier jobs take their counts with them
-            dist.barrier()
-            before = socket_bytes()
-            for _ in range(steps):
+            job, counts = _warm(setup, {}, batches), []
+            for _ in range(5):
+                dist.barrier()
+                before = socket_bytes()
                 job.step(next(batches))
-            dist.barrier()
-            bits.append(8 * (socket_bytes() - before) / steps / parameters)
+                dist.barrier()
+                counts.append(socket_bytes() - before)
+            # The median, as an earlier job's sockets may close and take their counts with them.
+            bits.append(8 * statistics.median(counts) / parameters)
             job.close()
         table.append(f"| {framework} | " + " | ".join(f"{b:.1f}" for b in _worst(bits)) + " |")
     return "\n".join(table)

@@ -3,13 +3,14 @@
 import pytest
 import torch
 
-from tests.hooks.test_trainers import with_lightning, with_trainer, zero
+from tests.hooks.test_trainers import bare_zero, with_lightning, with_trainer, zero
 from tests.hooks.workload import assert_same_replicas, bits_sent, needs, needs_fsdp2
 
 SIX = {"bits": 4, "weight_bits": 6, "warmup_steps": 1}
 CASES = {
-    "trainer, ZeRO 2": (with_trainer, None, {"deepspeed": zero(2, ecasq=SIX)}),
-    "trainer, ZeRO 3": (with_trainer, None, {"deepspeed": zero(3, ecasq=SIX)}),
+    "trainer, ZeRO 2": (with_trainer, SIX, {"deepspeed": zero(2)}),
+    "trainer, ZeRO 3": (with_trainer, SIX, {"deepspeed": zero(3)}),
+    "lightning, ZeRO 2": (with_lightning, SIX, {"deepspeed": bare_zero(2)}),
     "lightning, FSDP2": (with_lightning, SIX, {"fsdp": 2}),
 }
 
