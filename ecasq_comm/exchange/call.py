@@ -37,9 +37,12 @@ class Call(NamedTuple):
 class Workspace:
     """The buffers of one slice while it is under way. The next slice gets the same memory."""
 
-    def __init__(self, device: torch.device, stream: int = 0) -> None:
+    def __init__(
+        self, device: torch.device, stream: int = 0, common: "Workspace | None" = None
+    ) -> None:
+        """`common` lends its memory to all slices that one thread runs."""
         self.stream = stream  # the index of the GPU stream that it is used on
-        self._device = device
+        self._device, self._common = device, common
         self._buffers: list[torch.Tensor] = []
         self._taken = 0
 
@@ -54,6 +57,13 @@ class Workspace:
             with torch.inference_mode(False):  # or a later call could not write to it
                 self._buffers.append(torch.empty(room, dtype=torch.uint8, device=self._device))
         return self._buffers[index][:nbytes].view(dtype)
+
+    def borrow(self, numel: int, dtype: torch.dtype) -> torch.Tensor:
+        """Uninitialised memory, until the slice next yields or borrows."""
+        if self._common is None:
+            self._common = Workspace(self._device)
+        self._common.recycle()
+        return self._common.take(numel, dtype)
 
     def recycle(self) -> None:
         self._taken = 0

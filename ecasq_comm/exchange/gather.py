@@ -105,13 +105,17 @@ class _Gather:
         self._encode(call._replace(flat=coded), space, own)
         yield send()
         self._values.decode(buffer, call.flat)
+        coded = call.flat if call.previous is None else self._scratch(space)
         self._frames.decode(buffer, coded)
         if call.previous is not None and self._changes:
             torch._foreach_add_(*self._changes.views(call.flat, coded))
 
+    def _scratch(self, space: Workspace) -> torch.Tensor:
+        return space.borrow(self._numel, torch.promote_types(self._coding.dtype, torch.float32))
+
     def _subtract(self, call: Call, previous: torch.Tensor, space: Workspace) -> torch.Tensor:
         """The scratch with this rank's changes. Its values go back to those that all ranks hold."""
-        scratch = space.take(self._numel, torch.promote_types(call.flat.dtype, torch.float32))
+        scratch = self._scratch(space)
         for (run, _), place in zip(self._own, self._own_places, strict=True):
             values = call.flat.narrow(0, run.start, run.length)
             old = previous.narrow(0, run.start - self._first, run.length)

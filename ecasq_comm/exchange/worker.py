@@ -63,6 +63,7 @@ class Worker(Channel):
         self._unfinished: deque[_Job] = deque()
         self._flights: deque[_Flight] = deque()
         self._spare: list[Workspace] = []  # the one freed last is likely in cache
+        self._common = Workspace(_CPU)
         self._thread = threading.Thread(target=self._serve, name="ecasq-exchange", daemon=True)
         self._thread.start()
         _WORKERS.add(self)
@@ -109,7 +110,7 @@ class Worker(Channel):
                 self._advance()
             while len(flights) >= WINDOW and not flights[0].hops:
                 self._advance()
-            space = self._spare.pop() if self._spare else Workspace(_CPU)
+            space = self._spare.pop() if self._spare else Workspace(_CPU, common=self._common)
             steps = exchange(job.call, space)
             flights.append(_Flight(next(steps), steps, hops - 1, space, job))
         while any(flight.hops for flight in flights):
