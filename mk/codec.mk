@@ -14,4 +14,5 @@ fuzz: $(EXTRAS) ## fuzz the native decoder under ASan and UBSan (needs clang and
 	cmake --build build/fuzz
 	$(PYTHON) -m tests.fuzz.seeds build/fuzz/corpus
 	cd build/fuzz && ASAN_OPTIONS=malloc_context_size=0:quarantine_size_mb=4 \
-		./fuzz_decoder corpus -detect_leaks=0 -runs=$(RUNS) -max_len=2048 -verbosity=0 -print_final_stats=1
+		./fuzz_decoder corpus -detect_leaks=0 -entropic=0 -runs=$(RUNS) -max_len=2048 \
+		-verbosity=0 -print_final_stats=1
