@@ -16,7 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.weights", description=__doc__)
     parser.add_argument("part", choices=["bytes", "memory", "time", *loss.RUNS])
     parser.add_argument("--rounds", type=int, default=9, help="of timed steps")
-    parser.add_argument("--only", default="", help="train the setups with this in their name")
+    parser.add_argument("--only", default="", help="a pattern for the setups to train")
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder for the losses")
     arguments = parser.parse_args()
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's own chatter

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import re
 import statistics
 from pathlib import Path
 
@@ -29,7 +30,7 @@ RUNS = {
     | {Setup("FSDP2", 4, bits): ONE for bits in (8, 5, 4, 3)}
     | {Setup("ZeRO 2", *bits, "bf16"): ONE for bits in [(None, None), (4, 4)]}
     | {Setup("FSDP2", 4, 6, "bf16"): ONE},
-    "pythia": _CHIEF | {Setup("ZeRO 2", 4, 2): ONE, Setup("FSDP2", 4, 8): ONE},
+    "pythia": _CHIEF | {Setup("ZeRO 2", 4): THREE},
 }
 
 
@@ -58,7 +59,7 @@ def train(task: Task, setup: Setup, seed: int) -> dict[str, float]:
 
 
 def measure(name: str, folder: Path, only: str) -> str:
-    """Make the missing runs whose setup has `only` in its name. Returns a table of all so far."""
+    """Make the missing runs whose name matches the pattern `only`. Returns a table of all so far."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
@@ -67,7 +68,7 @@ def measure(name: str, folder: Path, only: str) -> str:
     # ZeRO 3 goes last: it leaves a slower `linear` in torch for the rest of the process.
     for setup in sorted(RUNS[name], key=lambda setup: setup.framework == "ZeRO 3"):
         for seed in RUNS[name][setup]:
-            if only in str(setup) and (str(setup), seed) not in done:
+            if re.search(only, str(setup)) and (str(setup), seed) not in done:
                 run = {"setup": str(setup), "seed": seed, **train(TASKS[name], setup, seed)}
                 done[str(setup), seed] = run
                 if dist.get_rank() == 0:
