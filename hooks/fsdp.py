@@ -175,8 +175,7 @@ class _GroupReduction:
     def _post_backward(self, *args: Any) -> None:
         group = self._group
         # FSDP drops the gradients before it calls us, so see now which of them it will send.
-        even_unused = getattr(group, "reduce_scatter_unused_params", False)
-        self._sent = [each for each in group.fsdp_params if _is_reduced(each, even_unused)]
+        self._sent = [each for each in group.fsdp_params if _is_reduced(each, group)]
         mesh, their_hook, replicas = group.mesh_info, group._all_reduce_hook, self._replicas
         if mesh.mesh.size() == (1 if replicas is None else replicas.size()):
             self._watch.passed(each.sharded_param for each in self._sent)  # no reduce-scatter
@@ -199,13 +198,15 @@ class _GroupReduction:
             group._partial_reduce_output, self._held = self._held, None
 
     def _all_reduce(self, shard: Tensor, replicas: dist.ProcessGroup, their_hook: Any) -> None:
-        # FSDP allocated it on the reduce-scatter's stream, and calls us on the all-reduce's. Only
-        # its own all-reduce holds on to it, so the next reduce-scatter could get this memory.
-        if shard.is_cuda:
-            shard.record_stream(torch.cuda.current_stream(shard.device))
-        if self._held is not None:
-            shard += self._held
-            self._held = None
+        # Read only now: newer releases lay the sum out anew if this pass used other parameters.
+        held, self._held = self._group._partial_reduce_output, None
+        # FSDP allocates on the reduce-scatter's stream, and calls us on the all-reduce's. Only its
+        # own all-reduce holds on to the memory, so the next reduce-scatter could get it.
+        for tensor in (shard, held):
+            if tensor is not None and not tensor.is_cpu:
+                tensor.record_stream(torch.get_device_module(tensor.device).current_stream())
+        if held is not None:
+            shard += held
         if not self._group.all_reduce_grads:  # after set_requires_all_reduce(False)
             self._held = shard.clone()
             shard.zero_()
@@ -231,10 +232,13 @@ class _GroupReduction:
         return [shard.numel()], [None]  # boundaries then only sharpen the codec
 
 
-def _is_reduced(parameter: Any, even_unused: bool) -> bool:
+def _is_reduced(parameter: Any, group: Any) -> bool:
     unsharded = getattr(parameter, "_unsharded_param", None)
+    even_unused = getattr(group, "reduce_scatter_unused_params", False)
+    awaiting_all_reduce = getattr(group, "_get_partial_reduce_grad", lambda _: None)
     return unsharded is not None and (
         parameter.unsharded_accumulated_grad is not None
         or unsharded.grad is not None
         or (even_unused and unsharded.requires_grad)
+        or awaiting_all_reduce(parameter) is not None
     )

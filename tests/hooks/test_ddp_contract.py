@@ -191,6 +191,8 @@ def test_gradients_match_an_exact_all_reduce(ranks, case, size, options):
     pool = ranks(size)
     if case == "sparse" and pool.run(dist.get_backend)[0] == "nccl":
         pytest.skip("NCCL has no sparse all-reduce")
+    if case == "complex" and torch.__version__ < "2.5":
+        pytest.skip("plain DDP cannot broadcast complex weights over this gloo")
     stats = pool.run(beside_exact, case, options, limit=60)
     assert all(BITS - 0.1 < each.bits_per_value < BITS + 1 for each in stats)
 

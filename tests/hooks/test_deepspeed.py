@@ -139,6 +139,12 @@ def since(release):
     return pytest.mark.skipif(older, reason=f"needs DeepSpeed {release}")
 
 
+not_in_0_18 = pytest.mark.skipif(
+    bool(find_spec("deepspeed")) and version("deepspeed").startswith("0.18."),
+    reason="stock reduces the BF16 optimizer's buffer before the gradients are in it",
+)
+
+
 def case(name, stages, zero=None, how=None, marks=(), **top):
     return [
         pytest.param(settings(stage, zero, **top), how or {}, id=f"{name}-{stage}", marks=marks)
@@ -150,7 +156,9 @@ MUON = {"optimizer": {"type": "Muon", "params": {"lr": 0.01, "torch_adam": True}
 CASES = [
     *case("default", STAGES),
     *case("bf16", STAGES, **BF16),
-    *case("bf16_optimizer", [1], **BF16, data_types={"grad_accum_dtype": "fp32"}),
+    *case(
+        "bf16_optimizer", [1], marks=not_in_0_18, **BF16, data_types={"grad_accum_dtype": "fp32"}
+    ),
     *case("fp32_accumulation", [2, 3], **BF16, data_types={"grad_accum_dtype": "fp32"}),
     *case("fp32_communication", [0, 2, 3], **BF16, communication_data_type="fp32"),
     *case("accumulation_clipping", STAGES, gradient_accumulation_steps=2, gradient_clipping=0.3),
@@ -204,7 +212,13 @@ def mean_gradients(config):
     ("config", "how"),
     [
         *case("default", STAGES),
-        *case("bf16_optimizer", [1], **BF16, data_types={"grad_accum_dtype": "fp32"}),
+        *case(
+            "bf16_optimizer",
+            [1],
+            marks=not_in_0_18,
+            **BF16,
+            data_types={"grad_accum_dtype": "fp32"},
+        ),
         *case("no_reduce_scatter", [2, 3], {"reduce_scatter": False}),
     ],
 )

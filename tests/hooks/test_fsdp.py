@@ -166,7 +166,7 @@ def test_overflow_reaches_the_owner_of_the_shard(ranks, poison, replicas):
 
 def large_gradients(factor, compressed):
     """Each of two ranks has 40,000, and fp16 ends at 65,504."""
-    policy = MixedPrecisionPolicy(torch.float16)
+    policy = MixedPrecisionPolicy(torch.float16, reduce_dtype=torch.float16)
     model = fully_shard(Scales().to(device()), mesh=mesh_of(), mp_policy=policy)
     if compressed:
         fsdp.register(model)
@@ -197,6 +197,22 @@ def after_a_reset():
 @pytest.mark.skipif(not hasattr(FSDPModule, "reset_iter_state"), reason="needs a newer torch")
 def test_a_reset_drops_what_hsdp_has_accumulated(ranks):
     for means in ranks(2).run(after_a_reset):
+        Scales.assert_each_is_close(means, 2)
+
+
+def accumulate_other_parameters():
+    model = fully_shard(Scales().to(device()), mesh=mesh_of(replicas=2))
+    fsdp.register(model)
+    gradients = Scales.gradients(dist.get_rank())
+    for last in (False, True):
+        model.set_requires_all_reduce(last)
+        model([g if index % 2 == last else None for index, g in enumerate(gradients)]).backward()
+    return [flatten([each.grad]) for each in model.parameters()]
+
+
+@pytest.mark.skipif(torch.__version__ < "2.16", reason="stock needs the same parameters each time")
+def test_hsdp_accumulates_passes_that_use_other_parameters(ranks):
+    for means in ranks(2).run(accumulate_other_parameters):
         Scales.assert_each_is_close(means, 2)
 
 

@@ -21,7 +21,7 @@ SAMPLES = {
     "watch": "test",
     "wrappers": "(settings_match and not three and not hybrid) or warm_up or conflict",
     "tensor_parallel": "other_wrappers or hsdp_over",
-    "fsdp": "(settings_match and default) or blocks_of or a_sum or reset or misuse",
+    "fsdp": "(settings_match and default) or hsdp_acc or blocks_of or a_sum or reset or misuse",
     "deepspeed": "(settings_match and (default or no_reduce or bf16_optimizer)) or 2-gpt-rice",
 }
 TORCH = ["ddp_contract", "watch", "wrappers", "tensor_parallel"]

@@ -59,6 +59,9 @@ def import_deepspeed():
     # Else it compiles for a minute, and then all-reduces through memory in place of sockets.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.init_distributed(dist.get_backend())
+    if deepspeed.__version__ < "0.19":
+        backend = deepspeed.comm.comm.cdb
+        backend.all_gather_function = functools.partial(_gather_now, backend.all_gather_function)
     # Only for speed: it compiles Muon and the experts' gate, and collects garbage at every turn.
     if hasattr(torch.compiler, "set_stance"):
         torch.compiler.set_stance("force_eager")
@@ -66,6 +69,14 @@ def import_deepspeed():
         torch._dynamo.config.disable = True
     gc.freeze()
     return deepspeed
+
+
+def _gather_now(stock, output_tensor, input_tensor, **rest):
+    """Old stock ZeRO counts on NCCL: it gathers into weights that require grad, which an old gloo
+    refuses, and waits only for the last of several gathers, which gloo may finish first."""
+    if work := stock(output_tensor.detach(), input_tensor.detach(), **rest):
+        work.wait()
+    return work
 
 
 def gpt():
