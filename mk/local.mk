@@ -1,11 +1,11 @@
-LOCAL_TASKS = $(patsubst %,$(EXPERIMENTS)/local_%.yaml,gpt lstm text_mlp mlp cnn)
+LOCAL_TASKS = $(patsubst %,$(EXPERIMENTS)/local_%.yaml,gpt lstm noisy_mlp mlp)
 
 .PHONY: local-tuning local-convergence local-link torchft-faults
 
-local-tuning: $(EXTRAS) ## find exact DiLoCo's best outer rate and momentum on five tasks (8 minutes)
+local-tuning: $(EXTRAS) ## find exact DiLoCo's best outer rate and momentum on four tasks
 	$(call CONVERGENCE,2).tuning $(LOCAL_TASKS)
 
-local-convergence: $(EXTRAS) ## DiLoCo with each compressor on five tasks (12 minutes; resumes if stopped)
+local-convergence: $(EXTRAS) ## DiLoCo with each compressor on four tasks (resumes if stopped)
 	$(call CONVERGENCE,2) $(LOCAL_TASKS)
 
 local-link: $(EXTRAS) ## DiLoCo and DDP across 20 Mbit/s: time spent computing, and to a loss (needs root)

@@ -19,7 +19,6 @@ from .vision import VisionTask
 _TASKS = {
     "gpt": LanguageTask,
     "lstm": LanguageTask,
-    "text_mlp": LanguageTask,
     "language_model": TransformersTask,
     "mlp": VisionTask,
     "cnn": VisionTask,

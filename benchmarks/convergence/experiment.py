@@ -40,9 +40,7 @@ def _architecture(value: Any) -> dict[str, Any]:
 class Recipe(Options):
     """All that the methods of an experiment have in common."""
 
-    task: str = option(
-        choice("gpt", "lstm", "text_mlp", "language_model", "mlp", "cnn", "resnet50")
-    )
+    task: str = option(choice("gpt", "lstm", "language_model", "mlp", "cnn", "resnet50"))
     steps: int = option(_count)
     batch: int = option(_count)
     learning_rate: float = option(number(0, 100))
@@ -54,6 +52,7 @@ class Recipe(Options):
     architecture: dict[str, Any] = option(_architecture, None)
     context: int = option(_count, 64)
     image_size: int = option(_count, 224)
+    noise: float = option(number(0, 100), 0)
     optimizer: str = option(choice("adamw", "sgd"), "adamw")
     weight_decay: float = option(number(0, 1), 0)
     clip: float = option(number(0, 10**6), 0)

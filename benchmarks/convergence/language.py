@@ -13,7 +13,7 @@ _PIECE = 1 << 16  # characters tokenized at a time
 
 
 class LanguageTask:
-    """A small byte-level model: the GPT of the example, an LSTM or an MLP."""
+    """A small byte-level model: the GPT of the example, or an LSTM."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
@@ -25,7 +25,7 @@ class LanguageTask:
         return gpt.load_text(self.recipe.data)
 
     def model(self) -> nn.Module:
-        build = {"gpt": gpt.GPT, "lstm": _LSTM, "text_mlp": _MLP}[self.recipe.task]
+        build = {"gpt": gpt.GPT, "lstm": _LSTM}[self.recipe.task]
         return build(**self.recipe.architecture)
 
     def batch(self, seed: int, step: int, rows: slice) -> tuple[Tensor, ...]:
@@ -81,21 +81,6 @@ class _LSTM(nn.Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         return _loss(self.head(self.lstm(self.embedding(windows[:, :-1]))[0]), windows)
-
-
-class _MLP(nn.Module):
-    """Predicts each byte from the `reach` before it."""
-
-    def __init__(self, width: int = 256, reach: int = 8) -> None:
-        super().__init__()
-        self.reach = reach
-        self.embedding = nn.Embedding(gpt.VOCABULARY, width // reach)
-        hidden = [nn.Linear(width // reach * reach, width), nn.ReLU(), nn.Linear(width, width)]
-        self.layers = nn.Sequential(*hidden, nn.ReLU(), nn.Linear(width, gpt.VOCABULARY))
-
-    def forward(self, windows: Tensor) -> Tensor:
-        recent = functional.pad(windows[:, :-1], (self.reach - 1, 0)).unfold(1, self.reach, 1)
-        return _loss(self.layers(self.embedding(recent).flatten(2)), windows)
 
 
 def _loss(logits: Tensor, windows: Tensor) -> Tensor:

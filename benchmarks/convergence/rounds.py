@@ -1,5 +1,6 @@
 """DiLoCo's rivals: the same averager, with its rounds sent exactly, in 16 bits or by QSGD."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,6 +38,8 @@ class _QSGD(Reducer):
 
 
 def rival(model: nn.Module, local: dict[str, Any], how: str | QSGDState) -> ECASQAverager:
+    logging.getLogger("ecasq_comm").setLevel(logging.WARNING)  # or it would announce compression
     averager = ECASQAverager(model, **local)
+    logging.getLogger("ecasq_comm").setLevel(logging.NOTSET)
     averager._reducer = _QSGD(how) if isinstance(how, QSGDState) else _AllReduce(_DTYPES[how])
     return averager

@@ -12,7 +12,8 @@ from .__main__ import run_experiment
 from .experiment import load_experiment
 
 SEED = 9  # none of those that the methods are compared on
-RATES = {0.9: (0.2, 0.4, 0.7), 0.5: (0.5, 0.7, 1.0, 1.4), 0: (0.7, 1.0, 1.3)}  # for each momentum
+# The rates to try with each momentum.
+RATES = {0.9: (0.2, 0.4, 0.7), 0.5: (0.5, 0.7, 1.0, 1.4), 0: (0.7, 1.0, 1.3, 1.6)}
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The tasks that classify images."""
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 
@@ -73,7 +74,9 @@ class VisionTask:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
         self._data = _Folder(Path(recipe.data), recipe.image_size) if recipe.data else _Digits()
-        if len(self._data.training) < recipe.batch or len(self._data.held_out) < recipe.held_out:
+        # With noise, a held-out image may serve several times.
+        distinct = 1 if recipe.noise else recipe.held_out
+        if len(self._data.training) < recipe.batch or len(self._data.held_out) < distinct:
             raise ValueError(
                 f"{recipe.data or 'MNIST'} has fewer images than 'batch' or 'held_out'"
             )
@@ -88,17 +91,31 @@ class VisionTask:
         examples, size = self._data.training, self.recipe.batch
         epoch, place = divmod(step, len(examples) // size)
         chosen = _order(len(examples), seed, epoch)[place * size : (place + 1) * size][rows]
-        return self._stack([(*examples[i], np.random.default_rng([seed, step, i])) for i in chosen])
+        return _stack(
+            self._example(*examples[i], np.random.default_rng([seed, step, i]), augment=True)
+            for i in chosen
+        )
 
     def held_out(self, rows: slice) -> tuple[Tensor, ...]:
         examples, count = self._data.held_out, self.recipe.held_out
-        return self._stack(
-            [(*examples[i * len(examples) // count], None) for i in range(count)[rows]]
+        return _stack(
+            self._example(*examples[i * len(examples) // count], np.random.default_rng(i))
+            for i in range(count)[rows]
         )
 
-    def _stack(self, examples: list[tuple[object, int, Random | None]]) -> tuple[Tensor, ...]:
-        images = torch.stack([self._data.image(source, random) for source, _, random in examples])
-        return images, torch.tensor([label for _, label, _ in examples])
+    def _example(
+        self, source: object, label: int, random: Random, augment: bool = False
+    ) -> tuple[Tensor, int]:
+        image = self._data.image(source, random if augment else None)
+        if self.recipe.noise:
+            noise = torch.from_numpy(random.standard_normal(image.shape, np.float32))
+            image = image.add(noise, alpha=self.recipe.noise)
+        return image, label
+
+
+def _stack(examples: Iterable[tuple[Tensor, int]]) -> tuple[Tensor, ...]:
+    images, labels = zip(*examples, strict=True)
+    return torch.stack(images), torch.tensor(labels)
 
 
 def _mlp(channels: int, classes: int, width: int = 256) -> nn.Module:

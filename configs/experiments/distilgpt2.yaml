@@ -1,17 +1,18 @@
-# Fine-tuning all 82 M parameters of distilgpt2 on Python's own library. For 2 CPU ranks.
+# Fine-tuning all 82 M parameters of distilgpt2 on Python's own library. For 2 ranks.
+# NOT YET RUN AT THIS LENGTH. It takes hours on a CPU; a shorter run cannot show a loss of 0.5%.
 recipe:
   task: language_model
   model: distilbert/distilgpt2
   pretrained: true
-  steps: 16
+  steps: 200
   batch: 4
   context: 32
   optimizer: adamw
   learning_rate: 2e-4
   weight_decay: 0.01
   clip: 1
-  evaluate_every: 4
-  held_out: 48
+  evaluate_every: 100
+  held_out: 512
 seeds: [0, 1, 2]
 methods:
   uncompressed: {kind: uncompressed}

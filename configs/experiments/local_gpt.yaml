@@ -1,15 +1,16 @@
-# DiLoCo with the recipe of gpt.yaml. For 2 CPU ranks.
+# DiLoCo with a GPT of 0.27 M parameters on the bytes of Python's own library. For 2 CPU ranks.
 recipe:
   task: gpt
+  architecture: {layers: 2, width: 96}
   steps: 300
   batch: 16
-  context: 64
+  context: 32
   optimizer: adamw
   learning_rate: 3e-3
   weight_decay: 0.01
   clip: 1
-  evaluate_every: 100
-  held_out: 256
+  evaluate_every: 300
+  held_out: 512
 seeds: [0, 1, 2]
 # The outer rate and momentum are the best for exact DiLoCo that `make local-tuning` finds.
 local: {period: 20, outer_lr: 0.7, outer_momentum: 0.5}

@@ -8,8 +8,8 @@ recipe:
   learning_rate: 1e-2
   weight_decay: 0.01
   clip: 1
-  evaluate_every: 100
-  held_out: 1024
+  evaluate_every: 300
+  held_out: 512
 seeds: [0, 1, 2]
 # The outer rate and momentum are the best for exact DiLoCo that `make local-tuning` finds.
 local: {period: 20, outer_lr: 0.7, outer_momentum: 0.5}

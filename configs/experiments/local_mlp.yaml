@@ -6,7 +6,7 @@ recipe:
   optimizer: adamw
   learning_rate: 3e-3
   weight_decay: 0.01
-  evaluate_every: 100
+  evaluate_every: 400
   held_out: 1000
 seeds: [0, 1, 2]
 # The outer rate and momentum are the best for exact DiLoCo that `make local-tuning` finds.

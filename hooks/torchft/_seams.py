@@ -14,11 +14,10 @@ from torchft.local_sgd import LocalSGD, _StreamingDiLoCoFragment
 from torchft.manager import _ManagedWork
 
 from ecasq_comm.config import Config
+from ecasq_comm.format.base import DTYPES
 
 from .._common import require_members
 from ._state import Quorum, QuorumState
-
-_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def attach(manager: Manager, config: Config) -> QuorumState:
@@ -61,7 +60,7 @@ class _Seams:
     ) -> Any:
         """As `Manager.allreduce`. Our codec takes the place of the one of `should_quantize`."""
         mean = reduce_op == dist.ReduceOp.AVG
-        plain = tensor.dtype in _DTYPES and not tensor.is_sparse and not hasattr(tensor, "to_local")
+        plain = tensor.dtype in DTYPES and not tensor.is_sparse and not hasattr(tensor, "to_local")
         if not plain or not (mean or reduce_op == dist.ReduceOp.SUM):
             return self._stock_allreduce(tensor, should_quantize, reduce_op)
         return self.reduce(tensor, None, mean)

@@ -107,7 +107,7 @@ def test_local_steps_with_every_way_of_sending(ranks, tmp_path):
         assert abs(summary[name]["excess_percent"][0]) < 1
 
 
-@pytest.mark.parametrize("name", ["local_lstm", "local_text_mlp", "local_mlp"])
+@pytest.mark.parametrize("name", ["local_lstm", "local_noisy_mlp"])
 def test_stopped_local_steps_resume_in_the_middle_of_a_round(ranks, tmp_path, name):
     changes = [*SHORT, *LOCAL, "recipe.architecture={width: 64}", "checkpoint_every=9"]
     changes += ["recipe.held_out=64", "methods={ECASQ 4 bits: {kind: ecasq, local: {delay: 2}}}"]

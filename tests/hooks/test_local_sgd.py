@@ -13,6 +13,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
+from ecasq_comm.hooks import register
 from ecasq_comm.hooks.local_sgd import ECASQAverager
 from tests.exchange.cases import assert_same_bits, counting_bytes, exact_mean, gathered, vnmse
 from tests.hooks.regression import INPUTS, loss, network, weights
@@ -88,26 +89,32 @@ def test_it_follows_exact_diloco(ranks, size, rate, momentum):
 
 
 def _rounds_keep_the_budget(bits):
-    model = _model()
+    """Returns the bytes on this rank's sockets in each period of 3 steps, over the budget."""
+    model, size = _model(), dist.get_world_size()
     model.register_buffer("mask", torch.full((300, 300), -torch.inf, device=device()).triu())
     with counting_bytes() as start:
         optimizer = _optimizer(model, ECASQAverager(model, period=3, bits=bits))
-    budget = bits * len(weights(model)) / 8
-    assert start[0] < budget  # weights that are equal already are not sent
+    budget = bits * len(weights(model)) / 8 * 2 * (size - 1) / size
+    assert start[0] < budget * (size - 1)  # weights that are equal already are not sent
     _train(model, optimizer, range(3))
-    for step in range(3, 12):
+    history, costs = [], []
+    for first in (3, 6, 9):
         with counting_bytes() as sent:
-            _train(model, optimizer, [step])
-        rows = gathered(weights(model))
-        assert torch.equal(*rows) == (step % 3 == 2)
-        if dist.get_backend() == "gloo":
-            # A peer that is early with its next collective may get a word from us meanwhile.
-            assert 0.9 * budget < sent[0] < 1.1 * budget if step % 3 == 2 else sent[0] < 200
+            for step in range(first, first + 3):
+                _train(model, optimizer, [step])
+                history.append(weights(model))
+        costs.append(sent[0] / budget)
+    for step, own in enumerate(history):
+        rows = gathered(own)
+        assert bool((rows == rows[0]).all()) == (step % 3 == 2)
+    return costs if dist.get_backend() == "gloo" else []
 
 
-@pytest.mark.parametrize("bits", [1, 2])
-def test_rounds_keep_the_budget_and_leave_equal_replicas(ranks, bits):
-    ranks(2).run(_rounds_keep_the_budget, bits)
+@pytest.mark.parametrize(("size", "bits"), [(2, 1), (2, 2), (4, 2)])
+def test_rounds_keep_the_budget_and_leave_equal_replicas(ranks, size, bits):
+    for costs in ranks(size).run(_rounds_keep_the_budget, bits):
+        print("bytes on the sockets over the budget:", *(f"{cost:.3f}" for cost in costs))
+        assert all(0.9 < cost < 1.1 for cost in costs)
 
 
 def _streams(fragments, delay):
@@ -200,6 +207,7 @@ def test_across_groups_with_ddp_or_fsdp2_inside(ranks, layout, given):
 def _uneven_replicas(parts):
     inside, _ = dist.new_subgroups_by_enumeration(parts)
     model = DistributedDataParallel(_model(dist.get_rank()), process_group=inside)
+    register(model, bits=4)  # the gradients inside a replica may be compressed too
     averager = ECASQAverager(model, 2, bits=4)
     assert_same_bits(weights(model))
     assert _change(model, averager, steps=4).any()

@@ -70,6 +70,7 @@ def test_it_follows_stock_torchft_within_the_budget(cluster, method, diloco):
     assert torch.equal(first, second)
     assert 0 < vnmse(first, stock) < 0.15
     assert stock_bits > 32
+    print(f"bytes on the sockets over the budget: {bits / 2:.3f}")
     assert 1.9 < bits < 2.2
     assert stats.bits_per_value == pytest.approx(bits, rel=0.03)
     assert stats.steps == (12 if method == "ddp" else 3)

@@ -1,18 +1,17 @@
-# DiLoCo with an MLP of 0.21 M parameters and momentum SGD, on Python's library. For 2 CPU ranks.
+# local_mlp.yaml with noise on the digits, so that the held-out loss is steady. For 2 CPU ranks.
 recipe:
-  task: text_mlp
-  steps: 300
-  batch: 16
-  context: 32
-  optimizer: sgd
-  learning_rate: 0.3
-  weight_decay: 1e-4
-  clip: 1
-  evaluate_every: 100
-  held_out: 1024
+  task: mlp
+  noise: 1
+  steps: 400
+  batch: 64
+  optimizer: adamw
+  learning_rate: 3e-3
+  weight_decay: 0.01
+  evaluate_every: 400
+  held_out: 8000
 seeds: [0, 1, 2]
 # The outer rate and momentum are the best for exact DiLoCo that `make local-tuning` finds.
-local: {period: 20, outer_lr: 0.7, outer_momentum: 0.5}
+local: {period: 20, outer_lr: 1.3, outer_momentum: 0}
 methods:
   exact: {kind: uncompressed, local: {}}
   ECASQ 2 bits: {kind: ecasq, bits: 2, local: {}}
