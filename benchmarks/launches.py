@@ -110,7 +110,8 @@ def recording(dispatch: bool = False) -> Iterator[list[Launch]]:
 
 def absent(target: str) -> contextlib.AbstractContextManager:
     """Triton compiles for this GPU."""
-    return mock.patch.object(triton.runtime.driver, "_active", AbsentDriver(target))
+    driver, drivers = AbsentDriver(target), type(triton.runtime.driver)
+    return mock.patch.object(drivers, "active", property(lambda _: driver), create=True)
 
 
 def longest_chain(launches: Sequence[Launch]) -> int:

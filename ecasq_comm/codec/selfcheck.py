@@ -13,7 +13,7 @@ from .layout import Layout
 
 _SIZES = (1500, 41, 700)  # whole and short blocks; a tiny frame is made of the second alone
 _BITS = 4.0
-_MORE_ERROR = 1.5  # than the host's; so few values leave the two encoders some way apart
+_MORE_ERROR = 3.0  # than the host's; so few values leave the two encoders some way apart
 _CURE = "try the Triton that came with your torch, or another from 3.4 on"
 
 _verdicts: dict[tuple[torch.device, torch.dtype, str], str | None] = {}

@@ -24,8 +24,7 @@ def test_launches(case, triton, everything):
     counts = count(case)
     assert (counts.triton, counts.launches, counts.empty_sends) == (triton, everything, 0)
     assert counts.chain <= 64
-    # Each shard of a reduce-scatter is sampled on its own, and a small one more densely.
-    assert counts.moved <= (12.25 if case.scatter and case.nodes * case.per_node == 64 else 12)
+    assert counts.moved <= 12
 
 
 def test_rans_launches_do_not_grow_with_the_ranks():

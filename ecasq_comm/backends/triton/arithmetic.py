@@ -130,22 +130,21 @@ def nan_like(like: tl.tensor) -> tl.tensor:
 
 
 @inline
-def load_values(at: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """In fp32, or in fp64 from fp64, with zeros at the places not `wanted`."""
-    values = tl.load(at, wanted, 0.0)
-    if values.dtype == tl.bfloat16:  # the interpreter's own conversion loses subnormals
-        values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
-    elif values.dtype == tl.float16:
-        values = values.to(tl.float32)
-    return values
+def take(side: tl.tensor, places: tl.tensor) -> tl.tensor:
+    """Along the last of three axes. Triton 3.4 cannot gather twice as many as there are."""
+    if places.shape[2] > side.shape[2]:
+        twice = tl.broadcast_to(side[:, :, None, :], (side.shape[0], 2, 2, side.shape[2]))
+        return tl.gather(tl.reshape(twice, places.shape), places, 2)
+    else:
+        return tl.gather(side, places, 2)
 
 
 @inline
-def count_up_to(rising: tl.tensor, keys: tl.tensor, axis: tl.constexpr) -> tl.tensor:
-    """How many of `rising`, its last one aside, are at most each key. Up to 256 along `axis`."""
+def count_up_to(rising: tl.tensor, keys: tl.tensor) -> tl.tensor:
+    """How many of `rising`, its last one aside, are at most each key. Up to 256, as for `take`."""
     found = tl.zeros_like(keys)
     for bit in tl.static_range(7, -1, -1):
-        if 1 << bit < rising.shape[axis]:
-            probe = tl.gather(rising, found + ((1 << bit) - 1), axis)
+        if 1 << bit < rising.shape[2]:
+            probe = take(rising, found + ((1 << bit) - 1))
             found = tl.where(probe <= keys, found | (1 << bit), found)
     return found

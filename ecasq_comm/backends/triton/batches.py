@@ -21,7 +21,7 @@ from .workspace import Bucket
 # Each class of each bucket takes scratch memory, so many buckets have fewer classes each.
 # A Rice block has a step of its own, and needs no class.
 _CLASSES_IN_ALL, _FEWEST_CLASSES = 1024, {"rice": 8, "rans": 32}
-_FEWEST_SURVEYED = 64  # blocks
+_FEWEST_SAMPLED = 48  # blocks
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Planned:
         for number, frames in enumerate(buckets):
             members[frames, 0] = number
             blocks = int(first_blocks[frames[-1] + 1] - first_blocks[frames[0]])
-            surveyed = _surveyed(options.coder, blocks)
+            sampled = _sampled(options.coder, blocks)
             sized = [(batch.layouts[frame], batch.sizes[frame]) for frame in frames]
             policy = policy_for(options, sum(size for _, size in sized), blocks, len(frames))
             allowed = max(_CLASSES_IN_ALL // len(buckets), _FEWEST_CLASSES[options.coder])
@@ -91,15 +91,15 @@ class Planned:
                 first_block=first_blocks[frames[0]],
                 blocks=blocks,
                 first_tile=len(tiles),
-                surveyed=surveyed,
+                sampled=sampled,
                 first_class=classes,
-                max_classes=min(policy.max_classes, surveyed, allowed),
+                max_classes=min(policy.max_classes, sampled, allowed),
                 max_tables=min(_room_for_tables(*each) for each in sized),
                 cap=policy.cap,
                 budget=sum(_budget(options.coder, *each) for each in sized),
             )
             rows.append(bucket[2:])
-            tiles += [number] * rice.groups(surveyed)
+            tiles += [number] * rice.groups(sampled)
             classes, most = classes + bucket.max_classes, max(most, bucket.max_classes)
 
         device = batch.layouts[0].starts.device
@@ -123,11 +123,11 @@ def _buckets(batch: Batch, options: Options) -> list[list[int]]:
     return [list(frames) for key, frames in runs if key is not None]
 
 
-def _surveyed(coder: str, blocks: int) -> int:
+def _sampled(coder: str, blocks: int) -> int:
     """A rANS table must cover every value. For Rice an eighth will do, with steering."""
     if coder == "rans":
         return blocks
-    return min(blocks, max(blocks // 8, _FEWEST_SURVEYED), margins.SAMPLED_BLOCKS)
+    return min(blocks, max(blocks // 8, _FEWEST_SAMPLED), margins.SAMPLED_BLOCKS)
 
 
 def _room_for_tables(layout: Blocks, size: int) -> int:

@@ -25,9 +25,9 @@ from .rice import writer as rice_writer
 from .workspace import (
     BUCKET_LENGTH,
     CLASS_LENGTH,
+    ESTIMATE_LENGTH,
     FRAME_LENGTH,
     MOMENTS,
-    QUOTE_LENGTH,
     SLOTS,
     WINDOW,
     Work,
@@ -68,8 +68,8 @@ def encode(
 
 def _solve(task: _Task) -> None:
     planned, options, work, tile = task.planned, task.options, task.work, task.tiles.problems
-    for survey in (histograms.measure, histograms.sample):
-        survey((planned.tiles,), planned.placed.index, work, task.x, _kinds(task.x))
+    for step in (histograms.measure, histograms.sample):
+        step((planned.tiles,), planned.placed.index, work, task.x, _kinds(task.x))
     by_class = len(planned.leaders), parts(planned.most_classes, task.tiles.classes)
     histograms.accumulate(by_class, work, task.tiles.classes)
     terms = task.rates, task.largest, int(options.uneven), int(options.refine)
@@ -148,6 +148,6 @@ def _workspace(planned: Planned, options: Options, x: torch.Tensor, jobs: Sequen
         codes=_empty(x, int(GROUP) * planned.tiles),
         peaks=_empty(x, int(GROUP) * planned.tiles, torch.float64),
         moments=_empty(x, 2 * int(BINS) * int(MOMENTS) * planned.classes, torch.float64),
-        quotes=_empty(x, int(QUOTE_LENGTH) * problems, torch.float64),
+        estimates=_empty(x, int(ESTIMATE_LENGTH) * problems, torch.float64),
         tables=_empty(x, int(table) * problems, torch.int16),
     )

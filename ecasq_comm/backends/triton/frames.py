@@ -12,6 +12,7 @@ from .constants import FORMAT_VERSION, GROUP, RICE, STRIP, TWO_LEVELS
 from .launch import constant, inline
 from .tiles import (
     all_blocks,
+    tiled,
 )
 
 _COLUMNS = constant(7)
@@ -87,7 +88,7 @@ def load32(at: tl.tensor) -> tl.tensor:
 def read(frame: Frame, at: tl.tensor, wanted: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
     """The fields at the byte offsets `at`, as int32; 0 where not `wanted`, or past the end."""
     fields = (frame.data + at).to(tl.pointer_type(dtype))
-    return tl.load(fields, (frame.size > at) & wanted, 0).to(tl.int32)
+    return tl.load(tiled(fields), (frame.size > at) & wanted, 0).to(tl.int32)
 
 
 @inline

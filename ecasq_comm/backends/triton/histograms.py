@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import before, clip, frexp, load_values, normalize, power_of_two
+from .arithmetic import before, clip, frexp, normalize, power_of_two
 from .constants import (
     BIN_SLOTS,
     BINS,
@@ -29,6 +29,10 @@ from .tiles import (
     all_places,
     block_maxima,
     block_sums,
+    group_max,
+    group_sum,
+    load_values,
+    tiled,
 )
 from .workspace import (
     ACTIVE,
@@ -37,7 +41,7 @@ from .workspace import (
     EXPONENT,
     HISTOGRAM,
     KIND,
-    LOUDNESS,
+    MAGNITUDES,
     MOMENTS,
     PEAK,
     SAMPLES,
@@ -89,22 +93,22 @@ def padded(length: tl.tensor, lanes: tl.tensor) -> tl.tensor:
 
 
 @inline
-def _surveyed(index: Index, work: Work) -> tuple[Bucket, tl.tensor, tl.tensor, tl.tensor]:
+def _sampled(index: Index, work: Work) -> tuple[Bucket, tl.tensor, tl.tensor, tl.tensor]:
     """A block at random from each of equal stretches of the bucket: number, start and length."""
     bucket = bucket_of(work, tl.load(work.tiles + tl.program_id(0)))
     items = GROUP * (tl.program_id(0) - bucket.first_tile) + all_blocks()
     jitter = pick(~items + key_of(work, bucket.leader), bucket.blocks)
-    blocks = ((items.to(tl.int64) * bucket.blocks + jitter) // bucket.surveyed).to(tl.int32)
-    at, live = bucket.first_block + blocks, items < bucket.surveyed
+    blocks = ((items.to(tl.int64) * bucket.blocks + jitter) // bucket.sampled).to(tl.int32)
+    at, live = bucket.first_block + blocks, items < bucket.sampled
     return bucket, blocks, tl.load(index.starts + at, live, 0), tl.load(index.lengths + at, live, 0)
 
 
 @kernel(warps=16)
 def measure(index: Index, work: Work, x: tl.tensor, KINDS: tl.constexpr) -> None:
-    """Count the surveyed blocks by kind. The census runs from loud to quiet, with kind 0 in its
+    """Count the sampled blocks by kind. The census runs from large to small, with kind 0 in its
     middle, and begins with the codes of the blocks that have no kind.
     """
-    bucket, _, starts, lengths = _surveyed(index, work)
+    bucket, _, starts, lengths = _sampled(index, work)
     filled = all_places() < lengths
     scales = scales_of(load_values(x + starts + all_places(), filled), filled, lengths)
     codes = tl.where(scales.peaks == 0, ZERO_BLOCK, NAN_BLOCK)
@@ -113,14 +117,14 @@ def measure(index: Index, work: Work, x: tl.tensor, KINDS: tl.constexpr) -> None
     tl.store(work.codes + items, codes)
     tl.store(work.peaks + items, scales.peaks)
     tl.atomic_add(work.census + bucket.number * KINDS + codes, 1, lengths > 0, sem="relaxed")
-    tl.atomic_add(bucket.found + LOUDNESS, tl.sum(scales.means).to(tl.int64), sem="relaxed")
+    tl.atomic_add(bucket.found + MAGNITUDES, group_sum(scales.means).to(tl.int64), sem="relaxed")
 
 
 @inline
 def _classify(
     work: Work, bucket: Bucket, codes: tl.tensor, KINDS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """Give the loudest kinds a class each, in every program alike.
+    """Give the largest kinds a class each, in every program alike.
 
     Returns each block's class, with its exponent and its number of blocks, and the blocks of all.
     """
@@ -137,21 +141,21 @@ def _classify(
         tl.store(bucket.found + BROKEN, tl.load(counts + NAN_BLOCK))
 
     own = tl.zeros_like(codes)
-    for strip in range(0, tl.max(codes), BLOCK):
-        louder = strip + all_places()
-        found = tl.load(counts + louder, louder >= FIRST_CLASS, 0) > 0
-        own += block_sums((found & (louder < codes)).to(tl.int32))
-    quietest = tl.max(tl.where(kept, places, 0), 0)
+    for strip in range(0, group_max(codes), BLOCK):
+        larger = strip + all_places()
+        found = tl.load(counts + larger, larger >= FIRST_CLASS, 0) > 0
+        own += block_sums((found & (larger < codes)).to(tl.int32))
+    smallest = tl.max(tl.where(kept, places, 0), 0)
     members = tl.load(counts + codes).to(tl.int32)
     members = tl.where(own < last, members, tl.sum(tl.where(order < last, 0, census), 0))
-    exponents = (-tl.minimum(codes, quietest) + (KINDS // 2 + 1)) >> 1
+    exponents = (-tl.minimum(codes, smallest) + (KINDS // 2 + 1)) >> 1
     return tl.minimum(own, last), exponents, members, active
 
 
 @kernel(warps=16)
 def sample(index: Index, work: Work, x: tl.tensor, KINDS: tl.constexpr) -> None:
-    """Give each surveyed block its class, and count a run of its values in that one's histogram."""
-    bucket, blocks, starts, lengths = _surveyed(index, work)
+    """Give each sampled block its class, and count a run of its values in that one's histogram."""
+    bucket, blocks, starts, lengths = _sampled(index, work)
     items = GROUP * tl.program_id(0) + all_blocks()
     codes = tl.load(work.codes + items)
     coded = codes >= FIRST_CLASS
@@ -179,7 +183,7 @@ def sample(index: Index, work: Work, x: tl.tensor, KINDS: tl.constexpr) -> None:
     values = normalize(load_values(x + starts + places, wanted), exponents)
     bins = (tl.abs(values).to(tl.int32, bitcast=True) >> 19) - ((127 + LOWEST_OCTAVE) << 4)
     counters = record + HISTOGRAM + tl.where(values < 0, BINS, 0) + tl.minimum(bins, BINS - 1)
-    tl.atomic_add(counters, 1, bins >= 0, sem="relaxed")
+    tl.atomic_add(tiled(counters), 1, bins >= 0, sem="relaxed")
 
 
 @inline

@@ -30,10 +30,10 @@ from .workspace import (
     BITS,
     CLASSES,
     DITHER,
+    ESTIMATE_LENGTH,
     EXPONENT,
     FINEST,
     PEAK,
-    QUOTE_LENGTH,
     SAMPLES,
     STEP,
     SYMBOLS,
@@ -111,14 +111,17 @@ def _design(
         peak * reciprocal(steps + CELL),
         tl.maximum(tl.load(record + SAMPLES), 1).to(tl.float64),
         tl.load(record + SYMBOLS).to(tl.float64),
-        bucket.parts.to(tl.float64) * bucket.surveyed / bucket.blocks,
+        bucket.parts.to(tl.float64) * bucket.sampled / bucket.blocks,
         work.tables + numbers * (rice_tables.LENGTH if FOR_RICE else rans_tables.LENGTH),
     )
     need, places = clip(ceil(problem.peak), 1, CORE), tl.arange(0, CORE)[None, None, :]
     levels = tl.where(CELLS_PER_STEP * places < need, CELLS_PER_STEP * (places + 1), CORE + 1)
     levels = tl.broadcast_to(levels, (need.shape[0], 2, CORE))
 
-    quote, may_dither = work.quotes + numbers * QUOTE_LENGTH, ~high & (load32(record + ZEROS) == 0)
+    estimate, may_dither = (
+        work.estimates + numbers * ESTIMATE_LENGTH,
+        ~high & (load32(record + ZEROS) == 0),
+    )
     keep, turn, free = live, 0, free & ~high
     bar, rate = tl.zeros_like(problem.cell), tl.zeros_like(problem.cell)
     even_bits, even_total = tl.zeros_like(problem.cell), tl.zeros_like(problem.cell)
@@ -131,11 +134,11 @@ def _design(
         else:
             bits, table, total = rans_tables.tabulate(problem, levels, keep)
         store_finders(problem, levels, keep)
-        tl.store(quote + BITS, bits, keep)
-        tl.store(quote + TABLE_BITS, table, keep)
-        tl.store(quote + STEP, steps, keep)
-        tl.store(quote + DITHER, dither, keep)
-        tl.store(quote + UNEVEN, tl.zeros_like(steps) + (turn >> 1), keep)
+        tl.store(estimate + BITS, bits, keep)
+        tl.store(estimate + TABLE_BITS, table, keep)
+        tl.store(estimate + STEP, steps, keep)
+        tl.store(estimate + DITHER, dither, keep)
+        tl.store(estimate + UNEVEN, tl.zeros_like(steps) + (turn >> 1), keep)
         tl.debug_barrier()
 
         if turn == 0:

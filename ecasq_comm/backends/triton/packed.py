@@ -7,7 +7,6 @@ import triton.language as tl
 from .arithmetic import (
     as_double,
     frexp,
-    load_values,
     nan_like,
     normalize,
     out_of_range,
@@ -44,6 +43,11 @@ from .launch import constant, inline, kernel
 from .tiles import (
     all_places,
     earlier_blocks,
+    group_max,
+    group_min,
+    group_sum,
+    load_values,
+    tiled,
 )
 from .workspace import PACKING, Work, key_of, noise_of, record_of
 
@@ -114,9 +118,9 @@ def _extremes(index: Index, frame: Frame, x: tl.tensor) -> tuple[tl.tensor, tl.t
         filled = all_places() < group.lengths
         values = load_values(x + group.starts + all_places(), filled)
         values = tl.where(tl.abs(values) < INF, values, INF)
-        least = tl.minimum(least, tl.min(tl.where(filled, values, INF)).to(tl.float64))
-        greatest = tl.maximum(greatest, tl.max(tl.where(filled, values, -INF)).to(tl.float64))
-        zeros |= tl.max((filled & (values == 0)).to(tl.int32))
+        least = tl.minimum(least, group_min(tl.where(filled, values, INF)).to(tl.float64))
+        greatest = tl.maximum(greatest, group_max(tl.where(filled, values, -INF)).to(tl.float64))
+        zeros |= group_max((filled & (values == 0)).to(tl.int32))
     return least, greatest, zeros != 0
 
 
@@ -176,11 +180,11 @@ def pack(
         up = uniform(noise, group.blocks, all_places()).to(tl.float64) < distances * 2**24
         codes = tl.floor(cells).to(tl.int32) + up.to(tl.int32)
         sent, at, shifts = _locate(group, geometry, key)
-        tl.atomic_or(words + (at >> 2), codes << shifts, sent, sem="relaxed")
+        tl.atomic_or(tiled(words + (at >> 2)), codes << shifts, sent, sem="relaxed")
         errors = geometry.stride * distances * (1 - distances) * (span * span / (gaps * gaps))
         errors += (geometry.stride - 1) * (values - rest) * (values - rest)
-        error += tl.sum(tl.where(filled, errors, 0.0))
-        energy += tl.sum(values * values)
+        error += group_sum(tl.where(filled, errors, 0.0))
+        energy += group_sum(values * values)
     unit = squared_unit(STEPS_PER_OCTAVE * exponent)
     tl.atomic_add(totals + ERROR, unit * error, sem="relaxed")
     tl.atomic_add(totals + ENERGY, unit * energy, sem="relaxed")

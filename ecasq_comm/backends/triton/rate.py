@@ -20,7 +20,7 @@ from .workspace import (
     CLASSES,
     EXPONENT,
     FINEST,
-    LOUDNESS,
+    MAGNITUDES,
     SLOTS,
     SYMBOLS,
     TABLE_BITS,
@@ -28,8 +28,8 @@ from .workspace import (
     Bucket,
     Work,
     class_field,
+    estimated,
     problem_of,
-    quoted,
 )
 
 # Steps of the window below the first octave that fits. Uneven levels mostly allow a finer step.
@@ -50,15 +50,15 @@ def all_classes() -> tl.tensor:
 
 
 @inline
-def loudest(work: Work, bucket: Bucket) -> tl.tensor:
-    """The scale of the loudest class, as a step index."""
+def top_scale(work: Work, bucket: Bucket) -> tl.tensor:
+    """The scale of the largest class, as a step index."""
     return STEPS_PER_OCTAVE * class_field(work, bucket, 0, EXPONENT).to(tl.int32)
 
 
 @inline
 def _shifts(work: Work, bucket: Bucket, index: tl.tensor) -> tl.tensor:
     scales = STEPS_PER_OCTAVE * class_field(work, bucket, index, EXPONENT).to(tl.int32)
-    return tl.where(index < load32(bucket.found + CLASSES), loudest(work, bucket) - scales, 0)
+    return tl.where(index < load32(bucket.found + CLASSES), top_scale(work, bucket) - scales, 0)
 
 
 @inline
@@ -99,14 +99,14 @@ def slots_at(work: Work, bucket: Bucket, step: tl.tensor) -> tl.tensor:
 def costs(work: Work, bucket: Bucket, demand: Demand, slots: tl.tensor) -> tl.tensor:
     """The bits of each class."""
     problems, wanted = problem_of(bucket, all_classes(), slots), demand.symbols > 0
-    bits = quoted(work, problems, BITS, wanted) * demand.symbols
-    return bits + quoted(work, problems, TABLE_BITS, wanted) * demand.table_factors
+    bits = estimated(work, problems, BITS, wanted) * demand.symbols
+    return bits + estimated(work, problems, TABLE_BITS, wanted) * demand.table_factors
 
 
 @inline
 def whole_demand(work: Work, bucket: Bucket) -> Demand:
     symbols = class_field(work, bucket, all_classes(), SYMBOLS).to(tl.float64)
-    return Demand(symbols * bucket.blocks / bucket.surveyed, bucket.parts.to(tl.float64))
+    return Demand(symbols * bucket.blocks / bucket.sampled, bucket.parts.to(tl.float64))
 
 
 @inline
@@ -126,7 +126,7 @@ def find_window(work: Work, bucket: Bucket) -> tl.tensor:
 def _average_shift(work: Work, bucket: Bucket) -> tl.tensor:
     """The cached λ is a step of the average block, which no change of scale or outlier moves."""
     blocks = tl.maximum(tl.load(bucket.found + ACTIVE), 1).to(tl.float64)
-    return loudest(work, bucket) - tl.load(bucket.found + LOUDNESS).to(tl.float64) / blocks - 5
+    return top_scale(work, bucket) - tl.load(bucket.found + MAGNITUDES).to(tl.float64) / blocks - 5
 
 
 @inline

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from .arithmetic import clip, count_up_to
+from .arithmetic import clip, count_up_to, take
 from .constants import CELLS_PER_STEP, CORE
 from .histograms import signs
 from .launch import inline
+from .tiles import tiled
 from .workspace import FINDER_CELLS
 
 
@@ -23,7 +24,7 @@ class Problem(NamedTuple):
     peak: tl.tensor  # in cells
     samples: tl.tensor
     symbols: tl.tensor
-    copies: tl.tensor  # of a table that are sent, for each time that the surveyed values are
+    copies: tl.tensor  # of a table that are sent, for each time that the sampled values are
     table: tl.tensor  # where it is kept
 
 
@@ -36,7 +37,7 @@ def count_of(levels: tl.tensor) -> tl.tensor:
 @inline
 def magnitudes(levels: tl.tensor, symbols: tl.tensor) -> tl.tensor:
     count = count_of(levels)
-    listed = tl.gather(levels, clip(symbols, 1, count) - 1, 2)
+    listed = take(levels, clip(symbols, 1, count) - 1)
     return tl.where(symbols > 0, listed + CELLS_PER_STEP * tl.maximum(symbols - count, 0), 0)
 
 
@@ -46,7 +47,7 @@ def store_finders(problem: Problem, levels: tl.tensor, wanted: tl.tensor) -> Non
     count = count_of(levels)
     cells = tl.arange(0, FINDER_CELLS)[None, None, :] + 0 * count
     past = cells - magnitudes(levels, count)
-    below = tl.where(past >= 0, count + (past >> 2), count_up_to(levels, cells, 2))
+    below = tl.where(past >= 0, count + (past >> 2), count_up_to(levels, cells))
     lower, upper = magnitudes(levels, below), magnitudes(levels, below + 1)
     finders = below | ((cells - lower) << 7) | ((upper - lower - 1) << 11)
     tl.store(problem.table + signs() * FINDER_CELLS + cells, finders, wanted)
@@ -60,7 +61,9 @@ def to_listed(
     negative, distance = cells < 0, tl.abs(cells)
     cell = distance.to(tl.int32)
     near = tl.minimum(cell, (cell & 3) + (FINDER_CELLS - CELLS_PER_STEP))
-    finder = tl.load(table + tl.where(negative, FINDER_CELLS, 0) + near, wanted, 0).to(tl.int32)
+    finder = tl.load(tiled(table + tl.where(negative, FINDER_CELLS, 0) + near), wanted, 0).to(
+        tl.int32
+    )
     lower, gap = cell - ((finder >> 7) & 15), (finder >> 11) + 1
     u = ((tl.where(negative, -draws, draws) >> 8) + (1 << 23)).to(tl.float32) * 2.0**-24
     outward = (u * gap.to(tl.float32) < distance - lower.to(tl.float32)).to(tl.int32)

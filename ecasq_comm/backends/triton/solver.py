@@ -71,7 +71,7 @@ def approximate(
 
     slots = tl.broadcast_to(tl.arange(0, CORE)[None, None, :], excess.shape)
     chosen = ((path >> slots.to(tl.int64)) & 1).to(tl.int32) | (slots + 1 == last).to(tl.int32)
-    levels = count_up_to(tl.cumsum(chosen, 2), slots, 2) + 1
+    levels = count_up_to(tl.cumsum(chosen, 2), slots) + 1
     return tl.where(slots < tl.sum(chosen, 2, keep_dims=True), levels, CORE + 1 + slots)
 
 

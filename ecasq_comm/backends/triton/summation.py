@@ -18,6 +18,7 @@ from .tiles import (
     RUN,
     RUNS,
     all_places,
+    tiled,
 )
 
 _FP64_MAX = constant(sys.float_info.max)
@@ -70,7 +71,7 @@ def add_up(
         draws = uniform(Noise(key, 0 * key + DOWNCAST_KEY, 0 * key), group.blocks, all_places())
         bits = _downcast(total, draws, saturate, out.dtype.element_ty)
     targets = out.to(tl.pointer_type(bits.dtype)) + group.starts + all_places()
-    tl.store(targets, bits, all_places() < group.lengths)
+    tl.store(tiled(targets), bits, all_places() < group.lengths)
 
 
 @inline

@@ -5,14 +5,16 @@ registers. So a warp has one block: what is true of the block takes a thread one
 over it needs no shared memory. A tile [GROUP, BLOCK] would give each thread eight blocks.
 """
 
+import triton
 import triton.language as tl
 
 from .arithmetic import before
 from .constants import BLOCK, GROUP
-from .launch import constant, inline
+from .launch import INTERPRETED, constant, inline
 
 RUN = constant(32)
 RUNS = constant(int(BLOCK) // int(RUN))
+_NEEDS_HINT = constant(not INTERPRETED and triton.__version__.startswith(("3.4", "3.5", "3.6")))
 
 
 @inline
@@ -21,18 +23,43 @@ def all_blocks() -> tl.tensor:
 
 
 @inline
-def within_run() -> tl.tensor:
-    return tl.arange(0, RUN)[None, None, :]
+def within_run(run: tl.constexpr) -> tl.tensor:
+    return tl.arange(0, run)[None, None, :]
 
 
 @inline
-def first_places(runs: tl.constexpr) -> tl.tensor:
-    return RUN * tl.arange(0, runs)[:, None, None] + within_run()
+def places_in_runs(run: tl.constexpr) -> tl.tensor:
+    """With runs shorter than RUN, a warp has several blocks."""
+    return tl.arange(0, RUNS)[:, None, None] * run + within_run(run)
 
 
 @inline
 def all_places() -> tl.tensor:
-    return first_places(RUNS)
+    return places_in_runs(RUN)
+
+
+@inline
+def tiled(pointers: tl.tensor) -> tl.tensor:
+    """Pointers of any shape, as a load or a store must get them if they may be a tile.
+
+    An old Triton ranks the axes of an access by their contiguity, and the runs before the blocks at
+    a tie. The hint only breaks that tie: with no alignment known, no access is made wider.
+    """
+    if _NEEDS_HINT and len(pointers.shape) == 3 and pointers.shape[2] > 1:
+        return tl.max_contiguous(pointers.to(tl.int64).to(pointers.dtype), [1, 2, 4])
+    else:
+        return pointers
+
+
+@inline
+def load_values(at: tl.tensor, wanted: tl.tensor) -> tl.tensor:
+    """In fp32, or in fp64 from fp64, with zeros at the places not `wanted`."""
+    values = tl.load(tiled(at), wanted, 0.0)
+    if values.dtype == tl.bfloat16:  # the interpreter's own conversion loses subnormals
+        values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
+    elif values.dtype == tl.float16:
+        values = values.to(tl.float32)
+    return values
 
 
 @inline
@@ -48,6 +75,27 @@ def block_sums(tile: tl.tensor) -> tl.tensor:
 @inline
 def block_maxima(tile: tl.tensor) -> tl.tensor:
     return tl.max(tl.max(tile, 0, keep_dims=True), 2, keep_dims=True)
+
+
+@inline
+def group_sum(tile: tl.tensor) -> tl.tensor:
+    """Axis by axis. A sum of all at once would flatten the tile, and undo its layout."""
+    return tl.sum(tl.sum(tl.sum(tile, 0), 1), 0)
+
+
+@inline
+def group_max(tile: tl.tensor) -> tl.tensor:
+    return tl.max(tl.max(tl.max(tile, 0), 1), 0)
+
+
+@inline
+def group_min(tile: tl.tensor) -> tl.tensor:
+    return tl.min(tl.min(tl.min(tile, 0), 1), 0)
+
+
+@inline
+def group_any(tile: tl.tensor) -> tl.tensor:
+    return group_max(tile.to(tl.int32)) != 0
 
 
 @inline

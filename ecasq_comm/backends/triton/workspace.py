@@ -21,9 +21,9 @@ SLOTS = constant(2 * int(WINDOW))
 # What is found of a bucket
 (
     CLASSES,
-    ACTIVE,  # surveyed blocks in all classes
-    LOUDNESS,  # the sum of their mean magnitudes, as step indices
-    BROKEN,  # surveyed blocks with inf or NaN
+    ACTIVE,  # sampled blocks in all classes
+    MAGNITUDES,  # the sum of their mean magnitudes, as step indices
+    BROKEN,  # sampled blocks with inf or NaN
     FINEST,  # the first step of the window
     MAIN_STEP,  # this and the next two are the plan of Rice frames
     CAP,
@@ -34,7 +34,7 @@ SLOTS = constant(2 * int(WINDOW))
 # Of a class; see `interface.Classes`
 (
     EXPONENT,
-    KIND,  # of its loudest blocks
+    KIND,  # of its largest blocks
     ZEROS,  # some block holds an exact zero
     SYMBOLS,
     SAMPLES,
@@ -53,7 +53,7 @@ MOMENTS = constant(4)  # of a bin; see `histograms.accumulate`
     STEP,
     DITHER,
     UNEVEN,
-    QUOTE_LENGTH,
+    ESTIMATE_LENGTH,
 ) = fields(*[1] * 5)
 
 # A problem's table begins with a finder for each sign and cell; the rest is the coder's.
@@ -69,16 +69,16 @@ FRAME_LENGTH = constant(6 * int(CLASS_SLOTS) + 8)
 class Work(NamedTuple):
     buckets: torch.Tensor  # these three are built once for a batch; see `bucket_of`
     members: torch.Tensor  # by frame: its bucket or -1 if it is packed, and its slack in bits
-    tiles: torch.Tensor  # by tile of GROUP surveyed blocks: its bucket
+    tiles: torch.Tensor  # by tile of GROUP sampled blocks: its bucket
     keys: torch.Tensor  # by frame: its key and its noise
     found: torch.Tensor  # by bucket. This and the next three are int64, and start as zeros
     census: torch.Tensor  # by bucket and kind of block
     classes: torch.Tensor
     progress: torch.Tensor  # by frame
-    codes: torch.Tensor  # by surveyed block: its kind, and later its code as in a rANS body
-    peaks: torch.Tensor  # by surveyed block
+    codes: torch.Tensor  # by sampled block: its kind, and later its code as in a rANS body
+    peaks: torch.Tensor  # by sampled block
     moments: torch.Tensor  # by class, sign and bin
-    quotes: torch.Tensor  # by class and slot
+    estimates: torch.Tensor  # by class and slot
     tables: torch.Tensor  # likewise, in int16
 
 
@@ -92,7 +92,7 @@ class Bucket(NamedTuple):
     first_block: tl.tensor
     blocks: tl.tensor
     first_tile: tl.tensor
-    surveyed: tl.tensor  # blocks
+    sampled: tl.tensor  # blocks
     first_class: tl.tensor
     max_classes: tl.tensor
     max_tables: tl.tensor  # that all its Rice frames have room for
@@ -167,5 +167,5 @@ def problem_of(bucket: Bucket, index: tl.tensor, slot: tl.tensor) -> tl.tensor:
 
 
 @inline
-def quoted(work: Work, problems: tl.tensor, field: tl.constexpr, wanted: tl.tensor) -> tl.tensor:
-    return tl.load(work.quotes + problems * QUOTE_LENGTH + field, wanted, 0.0)
+def estimated(work: Work, problems: tl.tensor, field: tl.constexpr, wanted: tl.tensor) -> tl.tensor:
+    return tl.load(work.estimates + problems * ESTIMATE_LENGTH + field, wanted, 0.0)

@@ -21,7 +21,7 @@ EXTENT = 1750
 
 
 def awkward(dtype, seed=0):
-    """Loud and quiet classes, an outlier, zeros, subnormals and the largest number, over SPANS."""
+    """Large and small classes, an outlier, zeros, subnormals and the largest number, over SPANS."""
     x, info = sample("gaussian", EXTENT, seed).double(), torch.finfo(dtype)
     x[100] = 90.0
     x[259:515] *= 2.0**-6

@@ -155,14 +155,14 @@ def test_compress_keeps_the_frame_bound_and_errs_as_on_cpu(device):
 
 def test_the_cached_rate_saves_work_and_never_changes_a_frame(device):
     # Few distinct values: the price rises and falls from step to step.
-    x, memory, quotes = sample("gaussian", 1024).round(), Memory.new(device), []
+    x, memory, estimates = sample("gaussian", 1024).round(), Memory.new(device), []
 
     def step(cached):
         """The frame, and whether the second launch of the solver did anything."""
         memory.rate.fill_(cached)
-        with after(levels.solve, lambda work, *_: quotes.append(work.quotes.clone())):
+        with after(levels.solve, lambda work, *_: estimates.append(work.estimates.clone())):
             frame = encode("triton", x, device, 6.0, memory=memory, refine=False)
-        return frame.tolist(), not same_bits(*quotes[-2:])
+        return frame.tolist(), not same_bits(*estimates[-2:])
 
     first, solved_again = step(1e30)
     found = float(memory.rate)

@@ -36,9 +36,9 @@ from ..workspace import (
     Work,
     bucket_of,
     class_field,
+    estimated,
     owner_of,
     problem_of,
-    quoted,
     record_of,
 )
 from .geometry import arrange, code_words
@@ -158,8 +158,10 @@ def fill(
     )
     shared = load32(record + MEMBERS + index) >= SHARED_FROM
     problems, fine_problems = problem_of(bucket, index, coarse), problem_of(bucket, index, fine)
-    shared &= quoted(work, problems, STEP, shared) != quoted(work, fine_problems, STEP, shared)
-    tables = quoted(work, fine_problems, TABLE_BITS, shared) * demand.table_factors
+    shared &= estimated(work, problems, STEP, shared) != estimated(
+        work, fine_problems, STEP, shared
+    )
+    tables = estimated(work, fine_problems, TABLE_BITS, shared) * demand.table_factors
     spare = budget - tl.sum(costs(work, bucket, demand, coarse) + tables)
     symbols = Demand(tl.where(shared, demand.symbols, 0.0), tl.zeros_like(tables))
     wanted = tl.sum(costs(work, bucket, symbols, fine) - costs(work, bucket, symbols, coarse))

@@ -34,6 +34,8 @@ from ..frames import Frame, Group, Index, frame_of, mode_of, read
 from ..launch import constant, inline, kernel
 from ..tiles import (
     all_places,
+    group_max,
+    tiled,
 )
 from .geometry import arrange, code_width, code_words, codes_after, codes_of, takes_fine
 from .inbox import (
@@ -205,11 +207,11 @@ def terms(
     sound = (tl.load(facts + FAULT) | tl.load(facts + LATE_FAULT)) == 0
     words = (frame.data + tl.load(facts + CODES_AT)).to(tl.pointer_type(tl.int32))
     codes = codes_of(words, code_width(classes), group.blocks, (group.lengths > 0) & sound)
-    sound &= tl.max(codes) < FIRST_CLASS + classes
+    sound &= group_max(codes) < FIRST_CLASS + classes
     coded, blocks = (codes >= FIRST_CLASS) & sound, GROUP * frame.first_group + group.blocks
     tables, places = tl.load(inbox.tables + blocks, coded, 0), all_places()
     at = inbox.levels + blocks.to(tl.int64) * BLOCK + places
-    levels = tl.load(at, coded & (places < group.lengths), 0).to(like.dtype)
+    levels = tl.load(tiled(at), coded & (places < group.lengths), 0).to(like.dtype)
     draws, units = centred(noise_in(frame), group.blocks, places), tl.load(facts + UNITS + tables)
     found = dithered(levels, draws, tl.load(facts + DITHERS + tables))
     found = restore(found, mantissa(units).to(tl.float64) * weight, units >> 3)

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from ..arithmetic import dithered, load_values, normalize, reciprocal, squared_unit
+from ..arithmetic import dithered, normalize, reciprocal, squared_unit
 from ..constants import (
     BLOCK,
     CELL,
@@ -23,6 +23,9 @@ from ..tiles import (
     all_blocks,
     all_places,
     block_sums,
+    group_sum,
+    load_values,
+    tiled,
 )
 from ..workspace import (
     CODER_TABLE,
@@ -33,11 +36,11 @@ from ..workspace import (
     Work,
     bucket_of,
     class_of,
+    estimated,
     key_of,
     noise_of,
     owner_of,
     problem_of,
-    quoted,
     record_of,
 )
 from .geometry import takes_fine
@@ -72,7 +75,7 @@ def quantize(
         key_of(work, frame.number),
     )
     problems = problem_of(bucket, own, load32(record + COARSE + 2 * own + fine.to(tl.int32)))
-    cell = quoted(work, problems, STEP, live).to(tl.int32) + CELL
+    cell = estimated(work, problems, STEP, live).to(tl.int32) + CELL
     exponent = load32(class_of(work, bucket, own) + EXPONENT)
 
     at, places = frame.first_block + blocks, all_places()
@@ -83,15 +86,17 @@ def quantize(
     draws = centred(fresh(noise_of(work, frame), attempt), blocks, places)
     recipes, raws, levels = _round(work.tables + problems * LENGTH, cells, draws, live)
     at = (GROUP * frame.first_group + positions).to(tl.int64) * BLOCK + places
-    tl.store(chunks.recipes + at, tl.where(places < padded(lengths, FEW_LANES), recipes, 0), live)
-    tl.store(chunks.raws + at, raws, live & (levels > CORE))
+    tl.store(
+        tiled(chunks.recipes + at), tl.where(places < padded(lengths, FEW_LANES), recipes, 0), live
+    )
+    tl.store(tiled(chunks.raws + at), raws, live & (levels > CORE))
 
-    levels, dither = tl.where(cells < 0, -levels, levels), quoted(work, problems, DITHER, live)
+    levels, dither = tl.where(cells < 0, -levels, levels), estimated(work, problems, DITHER, live)
     errors = tl.where(places < lengths, dithered(levels.to(tl.float32), draws, dither) - cells, 0.0)
     units = squared_unit(STEPS_PER_OCTAVE * exponent + cell)
     moments = chunks.moments + 2 * tl.program_id(0)
-    tl.store(moments, tl.sum(units * block_sums(errors * errors)))
-    tl.store(moments + 1, tl.sum(units * block_sums(cells * cells)))
+    tl.store(moments, group_sum(units * block_sums(errors * errors)))
+    tl.store(moments + 1, group_sum(units * block_sums(cells * cells)))
 
 
 @inline
@@ -106,6 +111,7 @@ def _round(
     counted += (symbols - CORE) - (steps - (CORE >> 2))
     entries = load32(table + ZERO_ENTRY) + tl.where(cells < 0, -counted, counted)
     row = table + CODER_TABLE + (context_of(draws) & (load32(table + ROWS) - 1)) * SYMBOL_SLOTS
-    start, end, widths = load32(row + entries), load32(row + entries + 1), raw_bits(symbols)
+    start, end = load32(tiled(row + entries)), load32(tiled(row + (entries + 1)))
+    widths = raw_bits(symbols)
     recipes = recipe((end - start) & (TOTAL - 1), start & (TOTAL - 1), widths)
     return recipes, (steps - 1) & ((1 << widths) - 1), levels

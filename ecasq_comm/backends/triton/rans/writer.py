@@ -37,11 +37,11 @@ from ..workspace import (
     Work,
     bucket_of,
     class_field,
+    estimated,
     key_of,
     noise_of,
     owner_of,
     problem_of,
-    quoted,
     record_of,
 )
 from .geometry import code_width, code_words, codes_after
@@ -138,10 +138,10 @@ def _write_header(work: Work, bucket: Bucket, frame: Frame, attempt: tl.tensor) 
     exponents = class_field(work, bucket, tables >> 1, EXPONENT)
     write(frame, at, exponents, used & (tables & 1 == 0), tl.int16)
     at += 2 + 4 * (tables & 1)
-    write(frame, at, quoted(work, problems, STEP, used).to(tl.int32), used, tl.int8)
+    write(frame, at, estimated(work, problems, STEP, used).to(tl.int32), used, tl.int8)
     write(frame, at + 1, tl.load(work.tables + problems * LENGTH + LOWEST, used), used, tl.int8)
     write(frame, at + 2, entries, used, tl.uint8)
-    dither = quoted(work, problems, DITHER, used).to(tl.int32)
+    dither = estimated(work, problems, DITHER, used).to(tl.int32)
     write(frame, at + 3, dither | tl.where(rows > 1, 128, 0), used, tl.uint8)
 
 

@@ -23,7 +23,10 @@ from ..frames import Frame
 from ..launch import inline
 from ..tiles import (
     block_sums,
-    first_places,
+    group_max,
+    group_min,
+    group_sum,
+    places_in_runs,
     run_sums,
     within_run,
 )
@@ -73,7 +76,7 @@ def descriptor_bits(head: Head) -> tl.tensor:
 @inline
 def head_bits(head: Head, lengths: tl.tensor) -> tl.tensor:
     """With the descriptors."""
-    return 8 * HEAD_BYTES + in_bytes(tl.sum((lengths > 0).to(tl.int32)) * descriptor_bits(head))
+    return 8 * HEAD_BYTES + in_bytes(group_sum((lengths > 0).to(tl.int32)) * descriptor_bits(head))
 
 
 @inline
@@ -111,9 +114,10 @@ def _better_k(numbers: tl.tensor, count: tl.tensor, k: tl.tensor) -> tuple[tl.te
 
 @inline
 def code(values: Values, steps: Steps, codes: tl.tensor) -> Coding:
-    lengths, places = values.lengths, first_places(codes.shape[0])
+    lengths, places = values.lengths, places_in_runs(codes.shape[2])
     nonzero = (codes > 0).to(tl.int32)
-    quads = ((run_sums(nonzero << within_run()) >> (within_run() & -4)) & 15 != 0).to(tl.int32)
+    within = within_run(codes.shape[2])
+    quads = ((run_sums(nonzero << within) >> (within & -4)) & 15 != 0).to(tl.int32)
 
     # The mean logarithm, in eighths, says what k suits, and outliers hardly move it.
     logarithms = ((codes + 1).to(tl.float32).to(tl.int32, bitcast=True) >> 20) - 8 * 127
@@ -137,13 +141,18 @@ def code(values: Values, steps: Steps, codes: tl.tensor) -> Coding:
     sent, numbers = tl.where(masked, nonzero, sent), tl.where(masked, codes - nonzero, codes)
     counts = tl.where(masked, marked, tl.where(is_plain(modes), lengths, in_quads))
     high = numbers >> k
-    rest_bits = bit_length(tl.maximum(tl.max(high) - ESCAPE, 0))
+    rest_bits = bit_length(tl.maximum(group_max(high) - ESCAPE, 0))
     bits = block_sums(tl.where(high < ESCAPE, high, ESCAPE + rest_bits))
     bits += counts + k * in_bytes(counts) + in_bytes(mask_marks(modes, lengths))
 
     live = lengths > 0
-    least = tl.min(tl.where(live, modes, NAN))
-    dither = tl.where(tl.min(tl.where(live, steps.dithered, 1)) == 1, 1, 2 * tl.max(steps.dithered))
-    choice_bits, mode_bits = bit_length(tl.max(steps.choices)), bit_length(tl.max(modes) - least)
+    least = group_min(tl.where(live, modes, NAN))
+    dither = tl.where(
+        group_min(tl.where(live, steps.dithered, 1)) == 1, 1, 2 * group_max(steps.dithered)
+    )
+    choice_bits, mode_bits = (
+        bit_length(group_max(steps.choices)),
+        bit_length(group_max(modes) - least),
+    )
     head = Head(choice_bits, least, mode_bits, dither, rest_bits)
     return Coding(head, sent, numbers, modes, counts, bits)

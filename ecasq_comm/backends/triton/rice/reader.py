@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from ..arithmetic import any_of, dithered, mantissa, nan_like, out_of_range, restore
+from ..arithmetic import dithered, mantissa, nan_like, out_of_range, restore
 from ..constants import (
     CELLS_PER_STEP,
     EMPTY,
@@ -32,7 +32,11 @@ from ..tiles import (
     all_blocks,
     all_places,
     earlier_blocks,
+    group_any,
+    group_max,
+    group_sum,
     ranks_in_blocks,
+    tiled,
 )
 from .modes import (
     Head,
@@ -58,7 +62,7 @@ class Stream(NamedTuple):
 @inline
 def _from(stream: Stream, at: tl.tensor, wanted: tl.tensor) -> tl.tensor:
     """The bits from `at` to the end of its word."""
-    word = tl.load(stream.words + (at >> 5), (at < stream.end) & wanted, 0)
+    word = tl.load(tiled(stream.words + (at >> 5)), (at < stream.end) & wanted, 0)
     return (word >> (at & 31).to(tl.uint32)).to(tl.int32)
 
 
@@ -73,7 +77,7 @@ def _field(stream: Stream, at: tl.tensor, width: tl.tensor, wanted: tl.tensor) -
 def _ranks(going: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Each value's place among those of the group that are `going`, and their number."""
     ranks, counts = ranks_in_blocks(going)
-    return ranks + earlier_blocks(counts), tl.sum(counts)
+    return ranks + earlier_blocks(counts), group_sum(counts)
 
 
 @inline
@@ -85,15 +89,15 @@ def _codes(
     mark = tl.where(modes == QUADS, places >> 2, places)
     going = _from(stream, at + earlier_blocks(in_bytes(marks)) + mark, mark < marks) & 1
     going |= (is_plain(modes) & (places < lengths)).to(tl.int32)
-    at += tl.sum(in_bytes(marks))
+    at += group_sum(in_bytes(marks))
 
     planes, counts = ranks_in_blocks(going)
     ks, pitch = low_bits(modes), in_bytes(counts)
     codes = tl.where(is_masked(modes), going, 0)
     planes += at + earlier_blocks(ks * pitch)
-    for bit in range(tl.max(ks)):
+    for bit in range(group_max(ks)):
         codes += (_from(stream, planes + bit * pitch, (going != 0) & (bit < ks)) & 1) << bit
-    at += tl.sum(ks * pitch)
+    at += group_sum(ks * pitch)
 
     plane = 0
     while plane <= ESCAPE:
@@ -104,7 +108,7 @@ def _codes(
         codes += going << ks
         at += count * tl.where(plane == ESCAPE, 1 + rest_bits, 1)
         plane = tl.where(count > 0, plane + 1, ESCAPE + 1)
-    return codes & MAX_CODE, (at <= stream.end) & (tl.max(going) == 0)
+    return codes & MAX_CODE, (at <= stream.end) & (group_max(going) == 0)
 
 
 @inline
@@ -132,7 +136,7 @@ def terms(
     at += head_bits(head, group.lengths)
     rest_bits = tl.minimum(head.rest_bits, MAX_ESCAPE_BITS)
     codes, sound = _codes(stream, at, modes, group.lengths, rest_bits)
-    sound = (sound | (place == 0)) & (head.rest_bits <= MAX_ESCAPE_BITS) & (tl.max(modes) <= NAN)
+    sound = (sound | (place == 0)) & (head.rest_bits <= MAX_ESCAPE_BITS) & (group_max(modes) <= NAN)
     sound &= entry_at(frame, tables, tl.cdiv(frame.blocks, GROUP)) <= frame.size
 
     flip = (read(frame, 19, True, tl.uint8) != 0).to(tl.int32)
@@ -144,7 +148,7 @@ def terms(
     units = STEPS_PER_OCTAVE * (top + 1 + tables - choices) + read(frame, 18, True, tl.uint8)
     units = offset + tl.where(choices == 0, read(frame, 16, True, tl.int16), units)
     dither, listed = 4 + 0 * units, (choices > 0) & (choices <= tables)
-    if any_of(listed):
+    if group_any(listed):
         table, symbols = RICE_HEADER + TABLE_BYTES * (choices - 1), tl.abs(levels)
         units = tl.where(listed, read(frame, table, listed, tl.int16), units)
         dither = tl.where(listed, read(frame, table + 2, listed, tl.uint8), dither)
@@ -154,7 +158,7 @@ def terms(
         levels = tl.where(listed, tl.where(levels < 0, -cells, cells), levels)
 
     used = (modes != NAN) & ((modes != EMPTY) | flags)
-    sound &= ~any_of(used & out_of_range(units >> 3, like.dtype))
+    sound &= ~group_any(used & out_of_range(units >> 3, like.dtype))
     found = dithered(levels.to(like.dtype), draws, tl.where(flags, dither, 0))
     found = restore(found, mantissa(units).to(tl.float64) * weight, units >> 3)
     return tl.where(used, found, tl.where(modes == NAN, nan_like(like), 0.0)), sound

@@ -9,16 +9,18 @@ the groups go, unless they overrun the slack that was left.
 
 import triton.language as tl
 
-from ..arithmetic import any_of, as_double, before
+from ..arithmetic import as_double, before
 from ..constants import BLOCK, GROUP, MAX_EXPONENT_64, OVERRUNS, STEPS_PER_OCTAVE, STRIP
 from ..draws import centred, fresh, pick
 from ..frames import Frame, Index, clear, frame_of, load32, locate
 from ..launch import constant, fields, inline, kernel
-from ..rate import all_classes, choose_step, finer, loudest, remember, slots_at, whole_demand
+from ..rate import all_classes, choose_step, finer, remember, slots_at, top_scale, whole_demand
 from ..tiles import (
-    RUN,
+    RUNS,
     all_places,
-    first_places,
+    group_any,
+    group_sum,
+    places_in_runs,
 )
 from ..workspace import (
     CAP,
@@ -34,11 +36,11 @@ from ..workspace import (
     Work,
     bucket_of,
     class_of,
+    estimated,
     key_of,
     noise_of,
     owner_of,
     problem_of,
-    quoted,
     record_of,
     slack_of,
 )
@@ -68,9 +70,9 @@ def plan_rice(work: Work, rates: tl.tensor, totals: tl.tensor, time_share: tl.in
     slots = slots_at(work, bucket, step)
     fine_slots = slots_at(work, bucket, finer(bucket, step, time_share))
     coarse, fine = problem_of(bucket, index, slots), problem_of(bucket, index, fine_slots)
-    shared = quoted(work, fine, STEP, exists) != quoted(work, coarse, STEP, exists)
-    first = quoted(work, coarse, UNEVEN, exists).to(tl.int32)
-    second = quoted(work, fine, UNEVEN, shared).to(tl.int32)
+    shared = estimated(work, fine, STEP, exists) != estimated(work, coarse, STEP, exists)
+    first = estimated(work, coarse, UNEVEN, exists).to(tl.int32)
+    second = estimated(work, fine, UNEVEN, shared).to(tl.int32)
     room = (tl.cumsum(first + second, 1) <= bucket.max_tables).to(tl.int32)
     first, second = first * room, second * room
     earlier = before(first + second, 1)
@@ -80,8 +82,8 @@ def plan_rice(work: Work, rates: tl.tensor, totals: tl.tensor, time_share: tl.in
     tl.store(class_of(work, bucket, index) + PICKS, picks, exists)
     tl.store(class_of(work, bucket, index) + PICKS + 1, tl.where(shared, fine_picks, picks), exists)
     tl.store(bucket.found + TABLES, tl.sum(first + second))
-    # If the survey met only zeros, any other block takes the finest step that its scale allows.
-    scale = tl.where(classes > 0, loudest(work, bucket), -STEPS_PER_OCTAVE * MAX_EXPONENT_64)
+    # If the sample had only zeros, any other block takes the finest step that its scale allows.
+    scale = tl.where(classes > 0, top_scale(work, bucket), -STEPS_PER_OCTAVE * MAX_EXPONENT_64)
     tl.store(bucket.found + MAIN_STEP, scale + step)
     tl.store(bucket.found + CAP, tl.maximum(bucket.cap, step))
     if fits:
@@ -92,7 +94,10 @@ def plan_rice(work: Work, rates: tl.tensor, totals: tl.tensor, time_share: tl.in
 def _pick(
     work: Work, problems: tl.tensor, choices: tl.tensor, slots: tl.tensor, exists: tl.tensor
 ) -> tl.tensor:
-    dither, steps = quoted(work, problems, DITHER, exists), quoted(work, problems, STEP, exists)
+    dither, steps = (
+        estimated(work, problems, DITHER, exists),
+        estimated(work, problems, STEP, exists),
+    )
     return pack_pick(choices, slots, dither.to(tl.int32), steps.to(tl.int32))
 
 
@@ -112,14 +117,14 @@ def _trial_offset(trial: tl.tensor) -> tl.tensor:
     return offset
 
 
-@kernel(warps=16)
+@kernel(warps=4)
 def glance(index: Index, work: Work, x: tl.tensor, buffer: tl.tensor, largest: tl.int64) -> None:
     """Estimate each group's size over the whole range of offsets. Also clear the frames."""
     frame, group = locate(index, buffer)
     if owner_of(work, frame) < 0:
         return
     clear(frame, group.number, tl.cdiv(frame.blocks, GROUP))
-    places, seen = first_places(GLANCE // RUN), tl.minimum(group.lengths, GLANCE)
+    places, seen = places_in_runs(GLANCE // RUNS), tl.minimum(group.lengths, GLANCE)
     pitch = tl.maximum(group.lengths // GLANCE, 1)
     skipped = places // _PIECE * (pitch - 1) + pick(
         group.blocks + key_of(work, frame.number), pitch
@@ -127,12 +132,12 @@ def glance(index: Index, work: Work, x: tl.tensor, buffer: tl.tensor, largest: t
     starts = group.starts + _PIECE * skipped
     bucket = bucket_of(work, owner_of(work, frame))
     values = values_of(work, bucket, x + starts, places, seen, as_double(largest))
-    if any_of(values.scales.peaks > 0):
+    if group_any(values.scales.peaks > 0):
         draws = centred(fresh(noise_of(work, frame), _REHEARSAL), group.blocks, places + BLOCK // 2)
         for trial in range(GLANCES):
             steps = steps_at(values, _glance_offset(trial))
             coding = code(values, steps, quantize(steps, draws)[0])
-            bits = tl.sum(coding.bits * group.lengths // tl.maximum(seen, 1))
+            bits = group_sum(coding.bits * group.lengths // tl.maximum(seen, 1))
             size = (bits + head_bits(coding.head, seen) + 7) >> 3
             tl.atomic_add(
                 record_of(work, frame) + _GLANCED + trial, size.to(tl.int64), sem="relaxed"
@@ -179,14 +184,14 @@ def rehearse(
         work, bucket, x + group.starts, all_places(), group.lengths, as_double(largest)
     )
     sizes += tl.program_id(0) * (2 * TRIALS)
-    if any_of(values.scales.peaks > 0):
+    if group_any(values.scales.peaks > 0):
         offset = _glanced_offset(work, bucket, frame)
-        for trial in range(_first_trial(frame), TRIALS):
-            steps = steps_at(values, offset + _trial_offset(trial))
-            for real in range(2):
-                draws = centred(fresh(noise, (1 - real) * _REHEARSAL), group.blocks, all_places())
+        for real in range(2):
+            draws = centred(fresh(noise, (1 - real) * _REHEARSAL), group.blocks, all_places())
+            for trial in range(_first_trial(frame), TRIALS):
+                steps = steps_at(values, offset + _trial_offset(trial))
                 coding = code(values, steps, quantize(steps, draws)[0])
-                size = (tl.sum(coding.bits) + head_bits(coding.head, group.lengths) + 7) >> 3
+                size = (group_sum(coding.bits) + head_bits(coding.head, group.lengths) + 7) >> 3
                 which = real * TRIALS + trial
                 tl.store(sizes + which, size)
                 total = record_of(work, frame) + REHEARSED + which

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from ..arithmetic import any_of, clip, frexp, load_values, normalize, reciprocal, step_size
+from ..arithmetic import clip, frexp, normalize, reciprocal, step_size
 from ..constants import CELL, CELLS_PER_STEP, MIN_STEP, STEPS_PER_OCTAVE, TOP_BIAS
 from ..frames import load32
 from ..histograms import Scales, kind_of, scales_of
@@ -14,6 +14,9 @@ from ..rate import all_classes
 from ..rounding import nearest, to_even, to_listed
 from ..tiles import (
     block_sums,
+    group_any,
+    group_max,
+    load_values,
 )
 from ..workspace import (
     CAP,
@@ -51,7 +54,7 @@ class Values(NamedTuple):
     tables: tl.tensor
     ceiling: tl.tensor  # the exponent of the power of two above the dtype's largest number
     lengths: tl.tensor
-    base: tl.tensor  # the main step, unless the block is far quieter or louder than that
+    base: tl.tensor  # the main step, unless the block is far smaller or larger than that
     headroom: tl.tensor  # from the peak to the largest number, in the units of `scales.scaled`
     coarse: tl.tensor  # the picks of the block's class
     fine: tl.tensor
@@ -127,7 +130,7 @@ def steps_at(values: Values, offset: tl.tensor) -> Steps:
     high = scales.coded & (2 * step_size(units - reach) > values.headroom)
     if values.tables > 0:
         listed &= ~high & (REACH * CELLS_PER_STEP * step_size(cells - reach) <= values.headroom)
-    if any_of(high):
+    if group_any(high):
         # Near the top, a step is a power of two, so that the last level is the largest number.
         offset -= (values.phase + offset) & 7
         main, units = _even(values, finest, offset)
@@ -135,7 +138,7 @@ def steps_at(values: Values, offset: tl.tensor) -> Steps:
         main, units = main & ~high, tl.where(high, whole, units)
 
     other, octaves = scales.coded & ~main & ~listed, (units - values.phase - offset) >> 3
-    top = tl.max(tl.where(other, octaves, -TOP_BIAS))
+    top = group_max(tl.where(other, octaves, -TOP_BIAS))
     choices = tl.where(listed, choices, tl.where(other, 1 + values.tables + top - octaves, 0))
     units = tl.where(listed, cells, units)
     y = scales.scaled * reciprocal(units - reach)
@@ -154,7 +157,7 @@ def quantize(steps: Steps, draws: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The codes, and the levels that they stand for."""
     symbols = to_even(steps.y, draws)
     levels = symbols
-    if any_of(steps.listed):
+    if group_any(steps.listed):
         counted, cells = to_listed(steps.y, draws, steps.table, steps.listed)
         symbols = tl.where(steps.listed, tl.where(steps.y < 0, -counted, counted), symbols)
         levels = tl.where(steps.listed, tl.where(steps.y < 0, -cells, cells), levels)

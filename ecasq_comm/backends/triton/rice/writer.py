@@ -33,7 +33,10 @@ from ..tiles import (
     all_places,
     block_sums,
     earlier_blocks,
+    group_max,
+    group_sum,
     run_sums,
+    tiled,
     within_run,
 )
 from ..workspace import (
@@ -94,8 +97,8 @@ def _put(words: tl.tensor, at: tl.tensor, fields: tl.tensor) -> None:
     """Fields of up to 32 bits, at any bit."""
     fields, shifts = fields.to(tl.uint32, bitcast=True), (at & 31).to(tl.uint32)
     low, high = fields << shifts, (fields >> 1) >> (shifts ^ 31)
-    tl.atomic_or(words + (at >> 5), low, low != 0, sem="relaxed")
-    tl.atomic_or(words + (at >> 5) + 1, high, high != 0, sem="relaxed")
+    tl.atomic_or(tiled(words + (at >> 5)), low, low != 0, sem="relaxed")
+    tl.atomic_or(tiled(words + ((at >> 5) + 1)), high, high != 0, sem="relaxed")
 
 
 @inline
@@ -113,26 +116,26 @@ def _write_head(
 
 @inline
 def _write_codes(words: tl.tensor, at: tl.tensor, coding: Coding, lengths: tl.tensor) -> None:
-    places, runs = within_run(), tl.arange(0, RUNS)[:, None, None]
+    places, runs = within_run(RUN), tl.arange(0, RUNS)[:, None, None]
     quads, sizes = coding.modes == QUADS, in_bytes(mask_marks(coding.modes, lengths))
     marks = tl.where(quads & (places & 3 == 0), coding.sent << (places >> 2), 0)
     marks = run_sums(tl.where(is_masked(coding.modes), coding.sent << places, marks))
     _put(words, at + earlier_blocks(sizes) + runs * tl.where(quads, RUN // 4, RUN), marks)
-    at += tl.sum(sizes)
+    at += group_sum(sizes)
 
     ks, pitch, going = low_bits(coding.modes), in_bytes(coding.counts), coding.sent
     ranks, planes = before(going, 2), at + earlier_blocks(ks * pitch) + before(run_sums(going), 0)
-    for bit in range(tl.max(ks)):
+    for bit in range(group_max(ks)):
         fields = run_sums(((coding.numbers >> bit) & 1) << ranks)
         _put(words, planes + bit * pitch, tl.where(bit < ks, fields, 0))
-    at += tl.sum(ks * pitch)
+    at += group_sum(ks * pitch)
 
     # The last plane has a zero for each escape, and their rests follow it.
     high, plane = coding.numbers >> ks, 0
     while plane <= ESCAPE:
         counts, ranks = run_sums(going), before(going, 2)
         by_block = tl.sum(counts, 0, keep_dims=True)
-        earlier, count = before(counts, 0) + earlier_blocks(by_block), tl.sum(by_block)
+        earlier, count = before(counts, 0) + earlier_blocks(by_block), group_sum(by_block)
         if plane < ESCAPE:
             going = (high > plane).to(tl.int32)
             _put(words, at + earlier, run_sums(going << ranks))
@@ -174,8 +177,8 @@ def write_groups(
     errors = dithered(levels.to(tl.float32), draws, steps.dither) - steps.y
     errors = block_sums(tl.where(all_places() < group.lengths, errors * errors, 0.0))
     energies, units = block_sums(steps.y * steps.y), squared_unit(steps.units)
-    tl.atomic_add(totals + ERROR, tl.sum(units * errors), sem="relaxed")
-    tl.atomic_add(totals + ENERGY, tl.sum(units * energies), sem="relaxed")
+    tl.atomic_add(totals + ERROR, group_sum(units * errors), sem="relaxed")
+    tl.atomic_add(totals + ENERGY, group_sum(units * energies), sem="relaxed")
 
     coding = code(values, steps, codes)
     words, at = frame.data.to(tl.pointer_type(tl.uint32)) + (place >> 2), 8 * (place & 3)
