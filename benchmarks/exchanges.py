@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from benchmarks.gradients import BUCKET_VALUES
 from benchmarks.link.report import table
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 from ecasq_comm.config import Config
 from ecasq_comm.exchange import Reducer
 from ecasq_comm.exchange.call import Call
@@ -125,10 +125,10 @@ def simulate(case: Case) -> list[float]:
 
 def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
     """The error of a sum of frames, which its owner may encode `again`."""
-    codec, layout, memory = Codec(bits), Layout.of([numel]), Memory.new()
+    codec, layout, memory = Codec(bits), Layout.of([numel]), LambdaCache.new()
     frame = torch.empty(1, codec.frame_size(layout), dtype=torch.uint8)
 
-    def round_trip(x: torch.Tensor, draw: Draw) -> torch.Tensor:
+    def round_trip(x: torch.Tensor, draw: RandomKey) -> torch.Tensor:
         codec.encode(x, layout, draw, memory, frame[0])
         codec.decode(frame, layout, x)
         return x
@@ -137,8 +137,8 @@ def shard_error(bits: float, senders: int, numel: int, again: bool) -> float:
     # Dithered senders err independently, so more of them leave the first hop's vNMSE as it is.
     for rank in range(senders if again else min(senders, ENOUGH_SENDERS)):
         truth += (x := gradient(rank, numel))
-        got += round_trip(x, Draw(0, 0, 0, rank, paired=False))
-    return vnmse(round_trip(got, Draw(0, 0, 1)) if again else got, truth)
+        got += round_trip(x, RandomKey(0, 0, 0, rank, paired=False))
+    return vnmse(round_trip(got, RandomKey(0, 0, 1)) if again else got, truth)
 
 
 def show(case: Case, figures: list[float]) -> None:

@@ -20,7 +20,7 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 from torch.nn.parallel import DistributedDataParallel
 
 from ecasq_comm import backends
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 from ecasq_comm.hooks import ECASQState, ecasq_hook
 
 RESULTS = Path(__file__).resolve().parent.parent / "results"
@@ -48,10 +48,10 @@ class Bench:
     def codec(self, bits: float) -> dict[str, Call]:
         codec, layout = Codec(bits, "triton"), Layout.of([len(self.x)], self.device)
         frames = self.x.new_empty(1, codec.frame_size(layout), dtype=torch.uint8)
-        memory, out = Memory.new(self.device), torch.empty_like(self.x)
+        memory, out = LambdaCache.new(self.device), torch.empty_like(self.x)
         return {
             f"encode, {bits:g} bits": lambda: codec.encode(
-                self.x, layout, Draw(0, 0), memory, frames[0]
+                self.x, layout, RandomKey(0, 0), memory, frames[0]
             ),
             f"decode, {bits:g} bits": lambda: codec.decode(frames, layout, out),
         }

@@ -8,7 +8,7 @@ import argparse
 import torch
 
 from benchmarks.gradients import buckets
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 
 SHARDS = 64
 
@@ -18,7 +18,7 @@ def error(backend: str, values: torch.Tensor, sizes: list[int], bits: float) -> 
     x = values.to("cuda" if on_gpu else "cpu")
     codec, shard = Codec(bits, backend), Layout.of(sizes, x.device).interleave(SHARDS)[0]
     frame, out = x.new_empty(codec.frame_size(shard), dtype=torch.uint8), x.clone()
-    codec.encode(x, shard, Draw(0, 0), Memory.new(x.device), frame)
+    codec.encode(x, shard, RandomKey(0, 0), LambdaCache.new(x.device), frame)
     Codec(bits, "cpu").decode(frame[None], shard, out)
     return float((out - x).double().square().sum())
 

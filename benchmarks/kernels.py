@@ -18,7 +18,7 @@ import triton
 from triton.compiler import CompiledKernel
 
 from benchmarks.launches import TARGETS, Launch, absent, recording
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 
 CODERS = ["rice", "rans"]
 DTYPES = {name: getattr(torch, name) for name in ("float32", "bfloat16", "float16", "float64")}
@@ -61,7 +61,7 @@ def launches(coder: str, dtype: torch.dtype) -> list[Launch]:
     with recording() as made:
         codec = Codec(4, "triton", coder=coder)
         frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8, device="meta")
-        codec.encode(x, layout, Draw(0, 0), Memory.new("meta"), frames[0])
+        codec.encode(x, layout, RandomKey(0, 0), LambdaCache.new("meta"), frames[0])
         codec.decode(frames, layout, x, 0.5)
     return made
 

@@ -8,7 +8,7 @@ from statistics import geometric_mean, median
 import torch
 
 from ecasq_comm import compress, decompress
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 from ecasq_comm.exchange.plans import CPU_SLICE
 from ecasq_comm.solver.baselines import lattice_vnmse
 
@@ -29,8 +29,8 @@ def as_the_hook(codec: Codec, ranks: Sequence[Bucket]) -> float:
     for stream, part in enumerate(parts):
         frames = torch.empty(len(ranks), codec.frame_size(part), dtype=torch.uint8)
         for rank, (bucket, frame) in enumerate(zip(ranks, frames, strict=True)):
-            draw = Draw(0, 0, stream, rank)
-            codec.encode(bucket.values, part, draw, Memory.new(), frame, solutions[rank])
+            draw = RandomKey(0, 0, stream, rank)
+            codec.encode(bucket.values, part, draw, LambdaCache.new(), frame, solutions[rank])
         codec.decode(frames, part, out, 1 / len(ranks))
     return vnmse(out, sum(bucket.values for bucket in ranks) / len(ranks))
 

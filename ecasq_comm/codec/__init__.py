@@ -2,18 +2,18 @@
 
 from ..backends.interface import Batch, Solutions, Total
 from ..format.base import FORMAT_VERSION
-from .core import Codec, Memory
-from .draw import Draw
+from .core import Codec, LambdaCache
 from .layout import Layout
+from .random_key import RandomKey
 from .tensors import compress, decompress
 
 __all__ = [
     "FORMAT_VERSION",
     "Batch",
     "Codec",
-    "Draw",
+    "LambdaCache",
     "Layout",
-    "Memory",
+    "RandomKey",
     "Solutions",
     "Total",
     "compress",

@@ -15,26 +15,26 @@ from ..backends.margins import CODERS, MAX_BITS, MIN_BITS, RICE_FROM
 from ..format.base import DTYPES, LEAST_BYTES
 from ..format.envelope import budget_bytes
 from ..format.sums import is_mean
-from .draw import Draw
+from .random_key import RandomKey
 from .selfcheck import verify
 
 
 @dataclass(frozen=True)
-class Memory:
+class LambdaCache:
     """What a recurring bucket keeps between steps. It stays on the bucket's device."""
 
     rate: torch.Tensor  # the cached λ, or NaN; it shortens the search and does not steer it
     totals: torch.Tensor  # running sums, indexed by `Total`
 
     @staticmethod
-    def new(device: torch.device | str = "cpu") -> "Memory":
-        return Memory(
+    def new(device: torch.device | str = "cpu") -> "LambdaCache":
+        return LambdaCache(
             torch.full((1,), math.nan, dtype=torch.float64, device=device),
             torch.zeros(len(Total), dtype=torch.float64, device=device),
         )
 
 
-def check_bits(bits: object) -> float:
+def _check_bits(bits: object) -> float:
     number = isinstance(bits, Real) and not isinstance(bits, bool) and float(bits)
     if not MIN_BITS <= number <= MAX_BITS:
         raise ValueError(f"bits must be a number from {MIN_BITS} to {MAX_BITS}, got {bits!r}")
@@ -61,7 +61,7 @@ class Codec:
         backends.check_name(backend)
         if coder not in CODERS:
             raise ValueError(f"coder must be one of {', '.join(CODERS)}, got {coder!r}")
-        self.bits, self.backend = check_bits(bits), backend
+        self.bits, self.backend = _check_bits(bits), backend
         if coder == "auto":
             coder = "rice" if self.bits >= RICE_FROM else "rans"
         self.options = Options(self.bits, coder, refine, time_share, uneven)
@@ -85,8 +85,8 @@ class Codec:
         self,
         x: torch.Tensor,
         layout: Blocks,
-        draw: Draw,
-        memory: Memory,
+        key: RandomKey,
+        cache: LambdaCache,
         frame: torch.Tensor,
         solutions: Solutions | None = None,
         keep: bool = False,
@@ -94,19 +94,19 @@ class Codec:
         """Fill all of `frame`, whose length is the budget. See `encode_batch`."""
         if layout.numel:
             batch = Batch([layout], [0], [len(frame)])
-            self.encode_batch(x, batch, [draw], [memory], frame, solutions, keep)
+            self.encode_batch(x, batch, [key], [cache], frame, solutions, keep)
 
     def encode_batch(
         self,
         x: torch.Tensor,
         batch: Batch,
-        draws: Sequence[Draw],
-        memories: Sequence[Memory],
+        keys: Sequence[RandomKey],
+        caches: Sequence[LambdaCache],
         buffer: torch.Tensor,
         solutions: Solutions | None = None,
         keep: bool = False,
     ) -> None:
-        """Fill the batch's frames. All add to the running sums of the first of `memories`.
+        """Fill the batch's frames. All add to the running sums of the first of `caches`.
 
         Pass one dict as `solutions` with all parts of a bucket, and the host solves the bucket once
         for all of them. Its values must then be in place before the first part is encoded.
@@ -115,9 +115,9 @@ class Codec:
         until `decode` is told which of its frames was `kept` in them, and spares decoding that one.
         """
         _check(x, batch.extent, buffer, batch.sizes)
-        jobs = [Job(d.key, d.noise, m.rate) for d, m in zip(draws, memories, strict=True)]
+        jobs = [Job(k.shared, k.noise, c.rate) for k, c in zip(keys, caches, strict=True)]
         self.backend_for(x.device, x.dtype).encode(
-            x.detach(), batch, self.options, jobs, memories[0].totals, buffer, solutions, keep
+            x.detach(), batch, self.options, jobs, caches[0].totals, buffer, solutions, keep
         )
 
     def decode(

@@ -8,8 +8,8 @@ from .. import backends
 from ..backends import Unavailable
 from ..backends.interface import Backend, Batch, Job, Options, Sum, Total, on_host
 from ..format.envelope import budget_bytes
-from .draw import Draw
 from .layout import Layout
+from .random_key import RandomKey
 
 _SIZES = (1500, 41, 700)  # whole and short blocks; a tiny frame is made of the second alone
 _BITS = 4.0
@@ -82,7 +82,7 @@ def _known_values() -> torch.Tensor:
 
 
 def _jobs(rank: int, device: torch.device) -> tuple[list[Job], torch.Tensor]:
-    draws = [Draw(0, 0, stream, rank) for stream in range(2)]
-    rates = [torch.full((1,), torch.nan, dtype=torch.float64, device=device) for _ in draws]
+    keys = [RandomKey(0, 0, stream, rank) for stream in range(2)]
+    rates = [torch.full((1,), torch.nan, dtype=torch.float64, device=device) for _ in keys]
     totals = torch.zeros(len(Total), dtype=torch.float64, device=device)
-    return [Job(d.key, d.noise, rate) for d, rate in zip(draws, rates, strict=True)], totals
+    return [Job(k.shared, k.noise, rate) for k, rate in zip(keys, rates, strict=True)], totals

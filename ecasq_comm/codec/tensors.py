@@ -9,9 +9,9 @@ from ..backends import pages
 from ..format import envelope
 from ..format.base import damaged
 from ..format.envelope import CHECKSUM, MAX_DIMENSIONS
-from .core import Codec, Memory, check_dtype
-from .draw import Draw
+from .core import Codec, LambdaCache, check_dtype
 from .layout import Layout
+from .random_key import RandomKey
 
 
 def compress(
@@ -32,7 +32,7 @@ def compress(
     if x.dim() > MAX_DIMENSIONS:
         raise ValueError(f"x may have at most {MAX_DIMENSIONS} dimensions, got {x.dim()}")
     try:
-        draw = Draw(operator.index(seed), 0)
+        key = RandomKey(operator.index(seed), 0)
     except TypeError:
         raise ValueError(f"seed must be an integer, got {seed!r}") from None
     size = envelope.budget_bytes(x.numel(), codec.bits)
@@ -42,7 +42,7 @@ def compress(
     frame[: len(head)] = _tensor(head)
     flat = x.detach().resolve_neg().contiguous().view(-1)
     layout = Layout.of([x.numel()], x.device)
-    codec.encode(flat, layout, draw, Memory.new(x.device), frame[len(head) :])
+    codec.encode(flat, layout, key, LambdaCache.new(x.device), frame[len(head) :])
     frame[CHECKSUM] = _tensor(struct.pack("<I", _checksum(codec, frame, x.dtype)))
     return frame
 

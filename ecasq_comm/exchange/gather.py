@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..codec import Draw, Layout
+from ..codec import Layout, RandomKey
 from .call import Call, Workspace
 from .exchanges import Exchange
 from .payload import Coding, Part, Payload, Sender, frame_bytes, plain_bytes
@@ -130,7 +130,7 @@ class _Gather:
         for (run, _), frame in zip(self._own, frames, strict=True):
             encoding = None if call.encodings is None else call.encodings[run.piece]
             name = (call.number, run.start) if encoding is None else (encoding.key, run.offset)
-            draws.append(Draw(call.seed, *name, self._owner, paired=False))
+            draws.append(RandomKey(call.seed, *name, self._owner, paired=False))
             stale.append(encoding is None or run.offset not in encoding.frames)
             if encoding is not None and stale[-1]:
                 new.append((encoding.frames, run.offset, frame))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 
-from ..codec import Batch, Draw, Layout, Memory, Solutions
+from ..codec import Batch, LambdaCache, Layout, RandomKey, Solutions
 from .call import Call, Workspace
 from .plain import Copies, Span, packed, sum_rows, total
 
@@ -51,8 +51,8 @@ class FrameCodec(Protocol):
         self,
         x: torch.Tensor,
         batch: Batch,
-        draws: Sequence[Draw],
-        memories: Sequence[Memory],
+        keys: Sequence[RandomKey],
+        caches: Sequence[LambdaCache],
         buffer: torch.Tensor,
         solutions: Solutions | None = None,
         keep: bool = False,
@@ -128,7 +128,7 @@ class Payload:
             if group:
                 frames = [(self._layouts[i], offsets[i], lengths[i]) for i in group]
                 self._batches.append((group, Batch(*zip(*frames, strict=True)), keep))
-        self._memories: dict[tuple[int, int], dict[int, Memory]] = {}
+        self._caches: dict[tuple[int, int], dict[int, LambdaCache]] = {}
 
         plain = [(p, at) for p, at in zip(parts, offsets, strict=True) if not isinstance(p, Layout)]
         self._copies = Copies(
@@ -141,21 +141,21 @@ class Payload:
         call: Call,
         space: Workspace,
         buffer: torch.Tensor,
-        draws: Sequence[Draw] | None = None,
+        keys: Sequence[RandomKey] | None = None,
     ) -> None:
-        """Write the parts of `call.flat` into `buffer`. `draws` may have one for each part."""
+        """Write the parts of `call.flat` into `buffer`. `keys` may have one for each part."""
         coding, (rank, stream, is_mean, may_pair) = self._coding, self._sender
         paired = coding.paired and may_pair
         if self._copies:
             self._copies.pack(call.flat, buffer.view(coding.dtype))
-        memories = self._memories_for(call.slot, space.stream)
+        caches = self._caches_for(call.slot, space.stream)
         for group, batch, keep in self._batches:
-            if draws is None:
-                own = [Draw(call.seed, call.number, stream + i, rank, paired) for i in group]
+            if keys is None:
+                own = [RandomKey(call.seed, call.number, stream + i, rank, paired) for i in group]
             else:
-                own = [draws[i] for i in group]
+                own = [keys[i] for i in group]
             solutions = None if is_mean else call.solutions
-            work = own, [memories[i] for i in group], buffer, solutions, keep
+            work = own, [caches[i] for i in group], buffer, solutions, keep
             coding.codec.encode_batch(call.flat, batch, *work)
 
     def decode(self, buffer: torch.Tensor, out: torch.Tensor) -> None:
@@ -180,13 +180,13 @@ class Payload:
             values = sum_rows(rows.view(out.dtype)[:, : self.numel], divisor)
             self._copies.unpack(values.to(out.dtype), out)
 
-    def _memories_for(self, slot: int, stream: int) -> dict[int, Memory]:
+    def _caches_for(self, slot: int, stream: int) -> dict[int, LambdaCache]:
         """For each frame. Frames that are interleaved parts of one whole share its cached λ."""
-        if (slot, stream) in self._memories:
-            return self._memories[slot, stream]
+        if (slot, stream) in self._caches:
+            return self._caches[slot, stream]
         coding, totals = self._coding, self._coding.totals[stream]
         rates = coding.rates if coding.cache_lambda else {}
-        keys = {
+        wholes = {
             index: (
                 layout.share.whole if layout.share else layout,
                 self._sender.is_mean,
@@ -195,9 +195,9 @@ class Payload:
             )
             for index, layout in self._layouts.items()
         }
-        if new := [key for key in dict.fromkeys(keys.values()) if key not in rates]:
+        if new := [each for each in dict.fromkeys(wholes.values()) if each not in rates]:
             rates.update(zip(new, totals.new_full((len(new), 1), math.nan), strict=True))
-        memories = {index: Memory(rates[key], totals) for index, key in keys.items()}
+        caches = {index: LambdaCache(rates[each], totals) for index, each in wholes.items()}
         if coding.cache_lambda:
-            self._memories[slot, stream] = memories
-        return memories
+            self._caches[slot, stream] = caches
+        return caches

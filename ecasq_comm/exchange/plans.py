@@ -22,7 +22,7 @@ from .stats import Traffic
 from .subgroup import Transport
 from .topology import Topology, flat_exchange
 
-# Values in a frame on the CPU, where a slice is coded while others are on the wire. A smaller one
+# Values in a frame on the CPU, where a slice is coded while others are in flight. A smaller one
 # would spend too much on its messages. A GPU is better served by few launches.
 CPU_SLICE = 2**21
 # The most values in any slice, and bytes in any buffer. DDP's first bucket is the whole model.

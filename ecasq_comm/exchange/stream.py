@@ -1,7 +1,7 @@
 """On a GPU: the calling thread queues whole exchanges on side streams, and waits for nothing.
 
 A collective starts after the work on the current stream, and `wait` holds up that stream. Slices
-take turns on two streams, so one is encoded while the one before waits for the wire. A stream has
+take turns on two streams, so one is encoded while the one before waits for the link. A stream has
 its own buffers, λ cache and running sums.
 
 CPU tensors on a library other than gloo take this way too. Their streams are dummies, and the
@@ -37,7 +37,7 @@ class SideStreams(Channel):
         codec: FrameCodec | None,
     ) -> None:
         self._device, self._module = device, torch.get_device_module(device)
-        # A high priority, or the rest of the backward pass would keep frames from the wire.
+        # A high priority, or the rest of the backward pass would keep frames from the link.
         self._streams: list[Any] = [
             _NoStream() if device.type == "cpu" else self._module.Stream(device, priority=-1)
             for _ in range(STREAMS)

@@ -1,4 +1,4 @@
-"""On gloo: one thread runs the exchanges, and codes one slice while others are on the wire.
+"""On gloo: one thread runs the exchanges, and codes one slice while others are in flight.
 
 All ranks must start their collectives in one order, although calls reach each at different times.
 So a call starts all of its collectives before the next call starts any, in an order that follows
@@ -88,7 +88,7 @@ class Worker(Channel):
         try:
             with torch.no_grad():
                 while self._launch_next():
-                    # A new job goes first: its frames keep the wire busy while we decode others.
+                    # A new job goes first: its frames keep the link busy while we decode others.
                     while self._flights and self._jobs.empty():
                         self._advance()
                 self.close()  # for `_fail`, should the rest fail

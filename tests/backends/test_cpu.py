@@ -9,7 +9,7 @@ import torch
 from ecasq_comm import backends, compress, decompress
 from ecasq_comm.backends import margins
 from ecasq_comm.backends.cpu._codec import instruction_sets
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 from tests.codec.data import CODERS, DTYPES, KINDS, decode, encode, same_bits, sample
 
 
@@ -36,10 +36,10 @@ def test_same_bytes_and_same_sums(coder, seed, each_set, monkeypatch):
     x = sample(KINDS[seed % len(KINDS)], sum(sizes), seed).double()
     x = (x / x.abs().max() * rng.choice([info.tiny, 1.0, 1.0, info.max])).to(dtype)
     x[rng.randrange(len(x))] = rng.choice([0.0, 0.0, torch.inf, torch.nan])
-    draw, refine = Draw(seed, 1, rank=seed % 2), seed % 5 > 0
+    draw, refine = RandomKey(seed, 1, rank=seed % 2), seed % 5 > 0
 
     def run(backend):
-        memory = Memory.new()
+        memory = LambdaCache.new()
         frame = encode(x, None, layout, draw, memory, Codec(bits, backend, refine, coder=coder))
         return frame, memory, decode([frame, other], x, layout, 1 / 3, backend)
 
@@ -112,13 +112,13 @@ def test_keeping_its_own_codes_gives_a_rank_the_same_sum(coder, dtype, bits, eac
     scales = {"outliers": 1.0, "signs": info.tiny / 4, "sparse": info.max / 2**12}
     xs = [(sample(kind, layout.numel).double() * s).to(dtype) for kind, s in scales.items()]
     xs[0][:5000], xs[1][256:1024], xs[0][6000], xs[1][7000] = -0.0, -0.0, torch.inf, torch.nan
-    draws = [Draw(0, 0, rank=rank) for rank in range(len(xs))]
+    draws = [RandomKey(0, 0, rank=rank) for rank in range(len(xs))]
     frames = [encode(x, bits, layout, d, coder=coder) for x, d in zip(xs, draws, strict=True)]
     expected = decode(frames, xs[0], layout, 1 / 3)
     for name in each_set():
         for rank, x in enumerate(xs):
             codec, own, rows = Codec(bits, coder=coder), x.clone(), torch.stack(frames)
-            codec.encode(own, layout, draws[rank], Memory.new(), rows[rank], keep=True)
+            codec.encode(own, layout, draws[rank], LambdaCache.new(), rows[rank], keep=True)
             assert torch.equal(rows[rank], frames[rank])
             assert same_bits(own, x) == (coder == "rans")
             codec.decode(rows, layout, own, 1 / 3, kept=rank)

@@ -2,7 +2,7 @@
 
 import torch
 
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 CODERS = ["rice", "rans"]
@@ -34,10 +34,10 @@ def same_bits(a, b):
     return a.dtype == b.dtype and torch.equal(a.view(torch.uint8), b.view(torch.uint8))
 
 
-def encode(x, bits=4.0, layout=None, draw=None, memory=None, codec=None, coder="auto"):
+def encode(x, bits=4.0, layout=None, key=None, cache=None, codec=None, coder="auto"):
     codec, layout = codec or Codec(bits, coder=coder), layout or Layout.of([len(x)])
     frame = torch.empty(codec.frame_size(layout), dtype=torch.uint8)
-    codec.encode(x, layout, draw or Draw(0, 0), memory or Memory.new(), frame)
+    codec.encode(x, layout, key or RandomKey(0, 0), cache or LambdaCache.new(), frame)
     return frame
 
 

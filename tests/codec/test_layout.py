@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ecasq_comm.codec import Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey
 from tests.codec.data import decode, encode, sample, vnmse
 
 
@@ -53,5 +53,9 @@ def test_the_codec_leaves_storage_resizable():
 def test_a_tensor_too_short_for_its_layout_is_refused():
     with pytest.raises(ValueError, match="at least 1000 values"):
         Codec(4).encode(
-            torch.ones(999), Layout.of([1000]), Draw(0, 0), Memory.new(), torch.empty(500).byte()
+            torch.ones(999),
+            Layout.of([1000]),
+            RandomKey(0, 0),
+            LambdaCache.new(),
+            torch.empty(500).byte(),
         )

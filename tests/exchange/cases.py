@@ -59,7 +59,7 @@ class Lossless:
 
     bits = 32
 
-    def encode_batch(self, x, batch, draws, memories, buffer, solutions=None, keep=False):
+    def encode_batch(self, x, batch, keys, caches, buffer, solutions=None, keep=False):
         for layout, frame in zip(batch.layouts, batch.frames(buffer), strict=True):
             frame.view(torch.float32)[: layout.numel] = x[layout.positions()]
 

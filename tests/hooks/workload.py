@@ -180,7 +180,7 @@ class Scales(nn.Module):
 
     @classmethod
     def assert_each_is_close(cls, means, ranks):
-        """A quiet gradient that shared a block with its loud neighbour would drown in noise."""
+        """A small gradient that shared a block with its large neighbour would drown in noise."""
         every = zip(*map(cls.gradients, range(ranks)), strict=True)
         for mean, parts in zip(means, every, strict=True):
             if mean is not None and len(mean) > 1:

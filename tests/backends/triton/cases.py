@@ -11,7 +11,7 @@ from ecasq_comm.backends.host import backend as host
 from ecasq_comm.backends.host import solutions
 from ecasq_comm.backends.policy import policy_for
 from ecasq_comm.backends.triton.launch import INTERPRETED, Kernel
-from ecasq_comm.codec import Codec, Draw, Layout, Memory, core
+from ecasq_comm.codec import Codec, LambdaCache, Layout, RandomKey, core
 from tests.backends.triton.shortcuts import cached_types
 from tests.codec.data import sample
 
@@ -36,13 +36,15 @@ def clustered(n):
     return 0.9 * sample("signs", n) + 0.045 * sample("gaussian", n, 1)
 
 
-def encode(backend, x, device, bits=4.0, spans=None, draw=None, memory=None, **options):
+def encode(backend, x, device, bits=4.0, spans=None, key=None, cache=None, **options):
     """The frame, on the CPU. Only `triton` works on `device`."""
     device = device if backend == "triton" else torch.device("cpu")
     codec = Codec(bits, backend, **options)
     layout = Layout.of_spans(spans or [(0, len(x))], device)
     frame = torch.empty(codec.frame_size(layout), dtype=torch.uint8, device=device)
-    codec.encode(x.to(device), layout, draw or Draw(1, 2), memory or Memory.new(device), frame)
+    codec.encode(
+        x.to(device), layout, key or RandomKey(1, 2), cache or LambdaCache.new(device), frame
+    )
     return frame.cpu()
 
 

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.launches import bytes_moved, longest_chain, recording, scratch_bytes
 from ecasq_comm.backends.transfer import upload
-from ecasq_comm.codec import Batch, Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Batch, Codec, LambdaCache, Layout, RandomKey
 
 BUCKET = 25 * 2**20 // 4
 
@@ -22,7 +22,10 @@ def hop(ranks, coder):
         sizes = [codec.frame_size(shard) for shard in shards]
         batch = Batch(shards, [max(sizes) * rank for rank in range(ranks)], sizes)
         buffer = torch.empty(ranks, max(sizes), dtype=torch.uint8, device="meta")
-        draws, memories = [Draw(0, 0, rank) for rank in range(ranks)], [Memory.new("meta")] * ranks
+        draws, memories = (
+            [RandomKey(0, 0, rank) for rank in range(ranks)],
+            [LambdaCache.new("meta")] * ranks,
+        )
         codec.encode_batch(x, batch, draws, memories, buffer.view(-1))
         encoded = len(launches)
         codec.decode(buffer[:, : sizes[0]], shards[0], x, 1 / ranks)

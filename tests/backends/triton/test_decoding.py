@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ecasq_comm import decompress
-from ecasq_comm.codec import Batch, Codec, Draw, Layout, Memory
+from ecasq_comm.codec import Batch, Codec, LambdaCache, Layout, RandomKey
 from ecasq_comm.format import rans, rice
 from ecasq_comm.format.base import Mode
 from tests.backends.triton.cases import SPANS, awkward, clustered, decode, encode, host_coding
@@ -29,7 +29,7 @@ def assert_same_on_all(frames, like, device, **how):
 def test_a_sum_of_unlike_frames_has_the_same_bits(device, dtype):
     def frame(rank, x, backend, coder, **how):
         with host_coding(**how):
-            return encode(backend, x, device, 8.0, SPANS, Draw(0, 0, rank=rank), coder=coder)
+            return encode(backend, x, device, 8.0, SPANS, RandomKey(0, 0, rank=rank), coder=coder)
 
     like, broken = awkward(dtype), awkward(dtype, 1)
     broken[710], broken[725], broken[1400:] = -math.inf, math.nan, 1.0
@@ -53,7 +53,7 @@ def test_a_sum_of_unlike_frames_has_the_same_bits(device, dtype):
 def test_a_sum_overflows_and_a_mean_saturates(device, dtype):
     largest = torch.finfo(dtype).max
     x = (sample("signs", 40).double() * largest).to(dtype)
-    frames = [encode("cpu", x, device, draw=Draw(0, 0, rank=rank)) for rank in range(2)]
+    frames = [encode("cpu", x, device, key=RandomKey(0, 0, rank=rank)) for rank in range(2)]
     assert torch.equal(assert_same_on_all(frames, x, device), x * math.inf)
     assert assert_same_on_all(frames, x, device, weight=0.5).abs().max() == largest
 
@@ -77,7 +77,7 @@ def test_every_mode_of_a_rice_block_has_the_same_bits(device):
 def test_tables_chosen_by_the_draw_have_the_same_bits(device):
     x = sample("gaussian", 33_333)
     with host_coding(lanes=64, chunk_blocks=50):
-        frame = encode("cpu", x, device, 1.0, draw=Draw(0, 0, rank=1))
+        frame = encode("cpu", x, device, 1.0, key=RandomKey(0, 0, rank=1))
     preamble = rans.parse(frame.numpy().tobytes(), 131, 200)[0]
     assert rans.CONTEXTS in [len(table.frequencies) for table in preamble.tables if table]
     assert_same_on_all([frame], x, device)
@@ -100,7 +100,7 @@ def test_frames_may_lie_anywhere(device):
     room = torch.zeros(2, len(frame) + 3, dtype=torch.uint8, device=device)
     with sanitized(device):
         for row in room:
-            codec.encode(x, layout, Draw(1, 2), Memory.new(device), row[1:-2])
+            codec.encode(x, layout, RandomKey(1, 2), LambdaCache.new(device), row[1:-2])
         codec.decode(room[:, 1:-2], layout, out, 0.5)
     assert same_bits(out.cpu(), decode("cpu", [frame] * 2, x.cpu(), device, weight=0.5))
 

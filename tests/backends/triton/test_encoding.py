@@ -12,7 +12,7 @@ from ecasq_comm import compress, decompress
 from ecasq_comm.backends.triton import backend, launch, levels
 from ecasq_comm.backends.triton.rans import planning, states
 from ecasq_comm.backends.triton.rice import steering
-from ecasq_comm.codec import Batch, Codec, Draw, Layout, Memory, Total
+from ecasq_comm.codec import Batch, Codec, LambdaCache, Layout, RandomKey, Total
 from ecasq_comm.format import rans, rice
 from ecasq_comm.format.base import Mode
 from tests.backends.triton.cases import SPANS, after, awkward, clustered, decode, encode
@@ -22,22 +22,22 @@ from tests.codec.data import CODERS, DTYPES, same_bits, sample, vnmse
 MODES = {"rice": Mode.RICE, "rans": Mode.RANS}
 
 
-def assert_honest(memory, y, x, rel=0.02):
+def assert_honest(cache, y, x, rel=0.02):
     """The running sums are those of what the receiver gets."""
-    sums = memory.totals.cpu()
+    sums = cache.totals.cpu()
     assert float(sums[Total.ENERGY]) == pytest.approx(float(x.double().square().sum()), rel=1e-4)
     assert float(sums[Total.ERROR] / sums[Total.ENERGY]) == pytest.approx(vnmse(y, x), rel=rel)
 
 
 def assert_as_good_as_the_host(x, device, slack, **how):
     """Returns the frame's bytes, and what it decodes to."""
-    memory = Memory.new(device)
+    cache = LambdaCache.new(device)
     with sanitized(device):
-        frame = encode("triton", x, device, memory=memory, **how)
+        frame = encode("triton", x, device, cache=cache, **how)
     y, theirs = (decode("cpu", [f], x, device) for f in (frame, encode("cpu", x, device, **how)))
     assert vnmse(y, x) <= slack * vnmse(theirs, x)
-    assert_honest(memory, y, x)
-    assert memory.totals[Total.OVERRUNS] == 0
+    assert_honest(cache, y, x)
+    assert cache.totals[Total.OVERRUNS] == 0
     return frame.numpy().tobytes(), y
 
 
@@ -50,7 +50,7 @@ def test_awkward_values_keep_their_place_and_their_scale(device, dtype, coder):
     x = awkward(dtype)
     x[710], x[725] = math.inf, math.nan
     with sanitized(device):
-        frame = encode("triton", x, device, 8.0, SPANS, Draw(5, 6, rank=1), coder=coder)
+        frame = encode("triton", x, device, 8.0, SPANS, RandomKey(5, 6, rank=1), coder=coder)
     y = decode("reference", [frame], x, device, SPANS)
     assert frame[1] == MODES[coder]
     assert y.isnan().nonzero().flatten().tolist() == [710, *range(720, 737)]
@@ -105,11 +105,14 @@ def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, cod
         *Layout.of([2560], device).interleave(2),
         *(Layout.of_spans(s, device) for s in spans),
     ]
-    codec, memories = Codec(4, "triton", coder=coder), [Memory.new(device) for _ in layouts]
+    codec, memories = Codec(4, "triton", coder=coder), [LambdaCache.new(device) for _ in layouts]
     sizes = [codec.frame_size(layout) for layout in layouts]
     batch = Batch(layouts, list(accumulate((size + 4 for size in sizes[:-1]), initial=0)), sizes)
     buffer = torch.full((sum(sizes) + 20,), 0xAA, dtype=torch.uint8, device=device)
-    out, draws = x.to(device, copy=True), [Draw(0, 0, stream) for stream in range(len(layouts))]
+    out, draws = (
+        x.to(device, copy=True),
+        [RandomKey(0, 0, stream) for stream in range(len(layouts))],
+    )
     tiles = dataclasses.replace(launch.GPU_TILES, problems=launch.WIDE_TILES.problems)
     with mock.patch.object(backend, "WIDE_TILES", tiles), sanitized(device):
         codec.encode_batch(out, batch, draws, memories, buffer)
@@ -137,7 +140,7 @@ def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, cod
 def test_tiny_frames_are_packed_as_on_the_host(device, n, bits, dtype):
     x, info = sample("heavy", n).to(dtype), torch.finfo(dtype)
     for values in (x, x * 0, x * info.smallest_normal / 4, x / 0, x * 0 + info.max / 2):
-        memories, draw = (Memory.new(device), Memory.new()), Draw(0, 0, rank=1)
+        memories, draw = (LambdaCache.new(device), LambdaCache.new()), RandomKey(0, 0, rank=1)
         with sanitized(device):
             ours = encode("triton", values, device, bits, None, draw, memories[0])
         assert torch.equal(ours, encode("cpu", values, device, bits, None, draw, memories[1]))
@@ -155,20 +158,20 @@ def test_compress_keeps_the_frame_bound_and_errs_as_on_cpu(device):
 
 def test_the_cached_rate_saves_work_and_never_changes_a_frame(device):
     # Few distinct values: the price rises and falls from step to step.
-    x, memory, estimates = sample("gaussian", 1024).round(), Memory.new(device), []
+    x, cache, estimates = sample("gaussian", 1024).round(), LambdaCache.new(device), []
 
     def step(cached):
         """The frame, and whether the second launch of the solver did anything."""
-        memory.rate.fill_(cached)
+        cache.rate.fill_(cached)
         with after(levels.solve, lambda work, *_: estimates.append(work.estimates.clone())):
-            frame = encode("triton", x, device, 6.0, memory=memory, refine=False)
+            frame = encode("triton", x, device, 6.0, cache=cache, refine=False)
         return frame.tolist(), not same_bits(*estimates[-2:])
 
     first, solved_again = step(1e30)
-    found = float(memory.rate)
-    assert (solved_again, memory.totals[Total.SOLVES]) == (True, 1)
-    assert (step(found), memory.totals[Total.SOLVES]) == ((first, False), 1)
-    assert (step(found - 25), memory.totals[Total.SOLVES]) == ((first, True), 2)
+    found = float(cache.rate)
+    assert (solved_again, cache.totals[Total.SOLVES]) == (True, 1)
+    assert (step(found), cache.totals[Total.SOLVES]) == ((first, False), 1)
+    assert (step(found - 25), cache.totals[Total.SOLVES]) == ((first, True), 2)
 
 
 def underpricing(share):
@@ -201,10 +204,10 @@ def understating(share):
     ],
 )
 def test_an_overrun_is_put_right(device, coder, mishap, amount, overruns, mode):
-    x, memory = sample("gaussian", 1024), Memory.new(device)
+    x, cache = sample("gaussian", 1024), LambdaCache.new(device)
     with sanitized(device), mishap(amount):
-        frame = encode("triton", x, device, 6.0, memory=memory, coder=coder, uneven=False)
-    assert (memory.totals[Total.OVERRUNS], frame[1]) == (overruns, mode)
+        frame = encode("triton", x, device, 6.0, cache=cache, coder=coder, uneven=False)
+    assert (cache.totals[Total.OVERRUNS], frame[1]) == (overruns, mode)
     y = decode("cpu", [frame], x, device)
-    assert_honest(memory, y, x, rel=0.15)
+    assert_honest(cache, y, x, rel=0.15)
     assert vnmse(y, x) < 0.01

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..format.base import Noise
 
 
-class Draw(NamedTuple):
+class RandomKey(NamedTuple):
     """The randomness of one frame."""
 
     seed: int
@@ -17,7 +17,7 @@ class Draw(NamedTuple):
     paired: bool = True  # ranks 2k and 2k + 1 round with u and 1 - u
 
     @property
-    def key(self) -> int:
+    def shared(self) -> int:
         """Drives time-sharing. It is the same on all ranks, so that a pair's levels coincide."""
         return self._words(-1)[0]
 
