@@ -48,10 +48,10 @@ class Bench:
     def codec(self, bits: float) -> dict[str, Call]:
         codec, layout = Codec(bits, "triton"), Layout.of([len(self.x)], self.device)
         frames = self.x.new_empty(1, codec.frame_size(layout), dtype=torch.uint8)
-        memory, out = LambdaCache.new(self.device), torch.empty_like(self.x)
+        cache, out = LambdaCache.new(self.device), torch.empty_like(self.x)
         return {
             f"encode, {bits:g} bits": lambda: codec.encode(
-                self.x, layout, RandomKey(0, 0), memory, frames[0]
+                self.x, layout, RandomKey(0, 0), cache, frames[0]
             ),
             f"decode, {bits:g} bits": lambda: codec.decode(frames, layout, out),
         }

@@ -44,17 +44,17 @@ def codec_jobs(x: torch.Tensor, setting: Setting) -> dict[str, Job]:
     """
     setting.enter()
     bits, backend, coder = setting.bits, setting.backend, setting.coder
-    codec, layout, memory = (
+    codec, layout, cache = (
         Codec(bits, backend, coder=coder),
         Layout.of([len(x)]),
         LambdaCache.new(),
     )
     frames = torch.empty(2, codec.frame_size(layout), dtype=torch.uint8)
-    bucket, draws = torch.empty_like(x), (RandomKey(0, call) for call in itertools.count())
-    codec.encode(x, layout, RandomKey(0, 0, rank=1), memory, frames[1])
+    bucket, keys = torch.empty_like(x), (RandomKey(0, call) for call in itertools.count())
+    codec.encode(x, layout, RandomKey(0, 0, rank=1), cache, frames[1])
     jobs: dict[str, Job] = {
         "fill": lambda: bucket.copy_(x),
-        "encode": lambda: codec.encode(bucket, layout, next(draws), memory, frames[0], keep=True),
+        "encode": lambda: codec.encode(bucket, layout, next(keys), cache, frames[0], keep=True),
         "decode": lambda: codec.decode(frames, layout, bucket, 0.5, kept=0),
         "cold": lambda: decompress(compress(x, bits, 0, backend, coder), backend),
     }
@@ -65,10 +65,10 @@ def one_frame(x: torch.Tensor, setting: Setting) -> tuple[Job, Job]:
     """A steady encode that leaves `x` as it is, and the decoding of that frame alone."""
     setting.enter()
     codec, layout = Codec(setting.bits, coder=setting.coder), Layout.of([len(x)])
-    frames, memory = torch.empty(1, codec.frame_size(layout), dtype=torch.uint8), LambdaCache.new()
+    frames, cache = torch.empty(1, codec.frame_size(layout), dtype=torch.uint8), LambdaCache.new()
     out = torch.empty_like(x)
     return (
-        setting.applied(lambda: codec.encode(x, layout, RandomKey(0, 0), memory, frames[0])),
+        setting.applied(lambda: codec.encode(x, layout, RandomKey(0, 0), cache, frames[0])),
         setting.applied(lambda: codec.decode(frames, layout, out)),
     )
 

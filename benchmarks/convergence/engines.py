@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from benchmarks.link.rivals import bf16_hook
 from ecasq_comm.hooks import register
 from ecasq_comm.hooks.deepspeed import install
 from ecasq_comm.hooks.local_sgd import ECASQAverager
@@ -20,6 +21,7 @@ from .experiment import Method, Recipe
 from .qsgd import QSGDState, qsgd_hook
 from .rounds import rival
 
+_HALF_HOOKS = {"fp16": default_hooks.fp16_compress_hook, "bf16": bf16_hook}
 _EXACT_POWERSGD_STEPS = 2  # the fewest it allows: it must wait for DDP to rebuild its buckets
 
 
@@ -108,9 +110,9 @@ class DDPEngine(Engine):
         elif kind == "powersgd":
             self._add_powersgd(options["rank"])
         else:
-            if kind == "fp16":
-                self._model.register_comm_hook(None, default_hooks.fp16_compress_hook)
-            width = 2 if kind == "fp16" else 4
+            if kind in _HALF_HOOKS:
+                self._model.register_comm_hook(None, _HALF_HOOKS[kind])
+            width = 2 if kind in _HALF_HOOKS else 4
             self._count_bytes = lambda: self._ring(self.steps * self._values, width)
 
     def _add_powersgd(self, rank: int) -> None:
@@ -216,14 +218,16 @@ class DeepSpeedEngine(Engine):
             "gradient_clipping": recipe.clip,
             "zero_optimization": {"stage": recipe.zero_stage},
             "bf16": {"enabled": recipe.precision == "bf16"},
-            "communication_data_type": "fp16" if kind == "fp16" else "fp32",
+            "communication_data_type": kind if kind in _HALF_HOOKS else "fp32",
         }
         if kind == "ecasq":
             config["ecasq"] = options
         else:
             # Stage 3 scatters the sum, and leaves out the ring's second half.
             values = self._values / (2 if recipe.zero_stage == 3 else 1)
-            self._count_bytes = lambda: self._ring(self.steps * values, 2 if kind == "fp16" else 4)
+            self._count_bytes = lambda: self._ring(
+                self.steps * values, 2 if kind in _HALF_HOOKS else 4
+            )
         self._engine, self.optimizer, _, _ = deepspeed.initialize(
             model=model, optimizer=self.optimizer, config=config
         )

@@ -130,8 +130,6 @@ class Experiment(Options):
         for index, method in enumerate(self.methods):
             if method.local is not None:
                 self.methods[index] = self._scheduled(method)
-            elif method.kind == "bf16":
-                raise ValueError(f"{method.name} needs 'local'; at every step, take 'fp16'")
             elif self.recipe.framework == "deepspeed" and method.kind in ("powersgd", "qsgd"):
                 raise ValueError(f"{method.name} is a DDP hook, and cannot run under DeepSpeed")
 

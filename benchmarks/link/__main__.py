@@ -23,11 +23,12 @@ def on_ranks(*request: object, environment: tuple[str, ...] = ()) -> Any:
         return json.loads(link.run(["env", *environment, *command]))
 
 
-def measure(part: str, rates: list[float], rounds: int | None) -> Any:
-    if part != "training":
-        for rank in (0, 1):  # here, since the ranks cannot reach the model's hub
-            real_gradients(rank)
-    if part != "memory":
+def measure(part: str, rates: list[float], rounds: int | None, tokens: int) -> Any:
+    if part == "training":
+        return on_ranks(part, rates, rounds or ROUNDS[part], tokens)
+    for rank in (0, 1):  # here, since the ranks cannot reach the model's hub
+        real_gradients(rank)
+    if part == "bucket":
         return on_ranks(part, rates, rounds or ROUNDS[part])
     # With a fixed threshold glibc returns large blocks at once, and the peak is of live memory.
     return on_ranks(part, environment=("MALLOC_MMAP_THRESHOLD_=65536",))
@@ -38,12 +39,13 @@ def main() -> None:
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
     parser.add_argument("--gbits", nargs="+", type=float, default=[0.1, 0.3, 1, 3, 10])
     parser.add_argument("--rounds", type=int, help=f"at each speed (default: {ROUNDS})")
+    parser.add_argument("--tokens", type=int, default=256, help="a rank and step, in training")
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder for the raw times")
     arguments = parser.parse_args()
-    folder = arguments.results
+    folder, rates = arguments.results, [1e9 * gbits for gbits in arguments.gbits]
     folder.mkdir(parents=True, exist_ok=True)
     for part in arguments.parts:
-        result = measure(part, [1e9 * gbits for gbits in arguments.gbits], arguments.rounds)
+        result = measure(part, rates, arguments.rounds, arguments.tokens)
         (folder / f"{part}.json").write_text(json.dumps(result))
         print(PARTS[part](result), end="\n\n", flush=True)
     timed = [folder / f"{part}.json" for part in ROUNDS]

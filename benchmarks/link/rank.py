@@ -61,8 +61,8 @@ def bucket(rates: Sequence[float], rounds: int) -> dict[str, object]:
     return {"seconds": seconds, "vnmse": vnmse}
 
 
-def training(rates: Sequence[float], rounds: int) -> dict[str, object]:
-    workloads = {name: Training(name) for name in RIVALS if not name.startswith("bare")}
+def training(rates: Sequence[float], rounds: int, tokens: int) -> dict[str, object]:
+    workloads = {name: Training(name, tokens) for name in RIVALS if not name.startswith("bare")}
     return {"seconds": interleave(workloads, rates, rounds)}
 
 

@@ -15,7 +15,7 @@ NOTHING = "no communication"
 ONE_BUCKET_MB = 1000
 
 
-def _bf16(state, bucket):
+def bf16_hook(state, bucket):
     # DDP refuses this hook on a CPU by its name, though it works.
     return default_hooks.bf16_compress_hook(state, bucket)
 
@@ -43,7 +43,7 @@ RIVALS: dict[str, Callable[[DDP], object]] = {
     NOTHING: lambda ddp: ddp.register_comm_hook(None, debugging_hooks.noop_hook),
     "fp32": lambda ddp: None,
     "fp16": lambda ddp: ddp.register_comm_hook(None, default_hooks.fp16_compress_hook),
-    "bf16": lambda ddp: ddp.register_comm_hook(None, _bf16),
+    "bf16": lambda ddp: ddp.register_comm_hook(None, bf16_hook),
     "PowerSGD rank 4": _power_sgd,
     "ECASQ 4 bits": partial(register, bits=4),
     "ECASQ 2 bits": partial(register, bits=2),

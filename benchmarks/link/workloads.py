@@ -11,6 +11,7 @@ from examples import gpt
 
 from .rivals import ONE_BUCKET_MB, wrap
 
+CONTEXT = 128
 BATCHES = 3  # for each rank; they take turns, so that the cached λ is never this batch's own
 
 
@@ -94,13 +95,15 @@ class Bucket:
 
 
 class Training:
-    """Forward, backward and AdamW for a GPT of 10.8M parameters, on 256 tokens a rank."""
+    """Forward, backward and AdamW for a GPT of 10.8M parameters, on `tokens` a rank."""
 
-    def __init__(self, rival: str) -> None:
+    def __init__(self, rival: str, tokens: int) -> None:
         torch.manual_seed(0)
         self._ddp = wrap(rival, gpt.GPT(layers=6, width=384, heads=6), None)
         self._optimizer = torch.optim.AdamW(self._ddp.parameters(), 3e-4, fused=True)
-        self._batches = gpt.batches(gpt.load_text()[0], 2, 128, seed=dist.get_rank())
+        self._batches = gpt.batches(
+            gpt.load_text()[0], tokens // CONTEXT, CONTEXT, seed=dist.get_rank()
+        )
 
     def step(self) -> float:
         batch = next(self._batches)

@@ -59,7 +59,7 @@ def train(task: Task, setup: Setup, seed: int) -> dict[str, float]:
 
 
 def measure(name: str, folder: Path, only: str) -> str:
-    """Make the missing runs whose name matches the pattern `only`. Returns a table of all so far."""
+    """Make the missing runs that match the pattern `only`. Returns a table of all so far."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []

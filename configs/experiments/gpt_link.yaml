@@ -18,6 +18,7 @@ seeds: [0, 1, 2]
 methods:
   uncompressed: {kind: uncompressed}
   fp16: {kind: fp16}
+  bf16: {kind: bf16}
   ECASQ 4 bits: {kind: ecasq, bits: 4}
   ECASQ 2 bits: {kind: ecasq, bits: 2}
   PowerSGD rank 4: {kind: powersgd, rank: 4}

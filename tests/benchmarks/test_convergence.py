@@ -171,7 +171,6 @@ def test_shipped_experiments_load_and_ablations_share_the_recipe():
         ("recipe.framework=deepspeed", "PowerSGD rank 4 is a DDP hook"),
         ("recipe.steps", "cannot set"),
         ("methods.fp16.local={}", "fp16: option 'period' is missing"),
-        ("methods.fp16.kind=bf16", "needs 'local'"),
     ],
 )
 def test_a_wrong_experiment_names_its_fault(change, message):

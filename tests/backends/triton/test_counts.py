@@ -22,11 +22,11 @@ def hop(ranks, coder):
         sizes = [codec.frame_size(shard) for shard in shards]
         batch = Batch(shards, [max(sizes) * rank for rank in range(ranks)], sizes)
         buffer = torch.empty(ranks, max(sizes), dtype=torch.uint8, device="meta")
-        draws, memories = (
+        draws, caches = (
             [RandomKey(0, 0, rank) for rank in range(ranks)],
             [LambdaCache.new("meta")] * ranks,
         )
-        codec.encode_batch(x, batch, draws, memories, buffer.view(-1))
+        codec.encode_batch(x, batch, draws, caches, buffer.view(-1))
         encoded = len(launches)
         codec.decode(buffer[:, : sizes[0]], shards[0], x, 1 / ranks)
         added = len(launches)
