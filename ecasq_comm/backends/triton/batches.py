@@ -127,7 +127,8 @@ def _sampled(coder: str, blocks: int) -> int:
     """A rANS table must cover every value. For Rice an eighth will do, with steering."""
     if coder == "rans":
         return blocks
-    return min(blocks, max(blocks // 8, _FEWEST_SAMPLED), margins.SAMPLED_BLOCKS)
+    eighth = blocks // 8 // rice.GROUP * rice.GROUP  # a program takes a whole group
+    return min(blocks, max(eighth, _FEWEST_SAMPLED), margins.SAMPLED_BLOCKS)
 
 
 def _room_for_tables(layout: Blocks, size: int) -> int:

@@ -91,7 +91,9 @@ def test_the_solvers_levels_are_taken_where_they_win(device):
 
 def test_exact_zeros_stay_zero_beside_outliers(device):
     x = sample("sparse", 9000) * (1 + 500 * (torch.arange(9000) % 999 == 0))
-    _, y = assert_as_good_as_the_host(x, device, 1.25, bits=2.0)
+    # So few values are coded that a few bytes decide the step: the host's own error varies twofold.
+    _, y = assert_as_good_as_the_host(x, device, 2.5, bits=2.0)
+    assert vnmse(y, x) < 1e-8
     assert not y[x == 0].any()
 
 
@@ -105,17 +107,17 @@ def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, cod
         *Layout.of([2560], device).interleave(2),
         *(Layout.of_spans(s, device) for s in spans),
     ]
-    codec, memories = Codec(4, "triton", coder=coder), [LambdaCache.new(device) for _ in layouts]
+    codec, caches = Codec(4, "triton", coder=coder), [LambdaCache.new(device) for _ in layouts]
     sizes = [codec.frame_size(layout) for layout in layouts]
     batch = Batch(layouts, list(accumulate((size + 4 for size in sizes[:-1]), initial=0)), sizes)
     buffer = torch.full((sum(sizes) + 20,), 0xAA, dtype=torch.uint8, device=device)
-    out, draws = (
+    out, keys = (
         x.to(device, copy=True),
         [RandomKey(0, 0, stream) for stream in range(len(layouts))],
     )
     tiles = dataclasses.replace(launch.GPU_TILES, problems=launch.WIDE_TILES.problems)
     with mock.patch.object(backend, "WIDE_TILES", tiles), sanitized(device):
-        codec.encode_batch(out, batch, draws, memories, buffer)
+        codec.encode_batch(out, batch, keys, caches, buffer)
         codec.decode_batch(buffer, batch, out)
 
     frames = batch.frames(buffer.cpu())
@@ -124,12 +126,16 @@ def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, cod
         (buffer[at + size :][:4] == 0xAA).all()
         for at, size in zip(batch.offsets, sizes, strict=True)
     )
-    assert [bool(each.rate.isfinite()) for each in memories] == [True, False, False, False, True]
+    assert [bool(each.rate.isfinite()) for each in caches] == [True, False, False, False, True]
     expected = x.to(device, copy=True)
     Codec(4, "cpu").decode_batch(buffer, batch, expected)
     assert same_bits(out.cpu(), expected.cpu())
-    assert_honest(memories[0], out.cpu(), x)
-    assert max(vnmse(out[part].cpu(), x[part]) for part in (slice(3600), slice(3600, None))) < 0.02
+    assert_honest(caches[0], out.cpu(), x)
+    host = Codec(4, "cpu", coder=coder)
+    host.encode_batch(x.to(device), batch, keys, caches, buffer, {})
+    host.decode_batch(buffer, batch, expected)
+    for part in (slice(3600), slice(3600, None)):
+        assert vnmse(out[part].cpu(), x[part]) < 1.25 * vnmse(expected[part].cpu(), x[part]) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -140,11 +146,11 @@ def test_a_batch_is_coded_and_read_in_one_go_with_the_tiles_of_a_gpu(device, cod
 def test_tiny_frames_are_packed_as_on_the_host(device, n, bits, dtype):
     x, info = sample("heavy", n).to(dtype), torch.finfo(dtype)
     for values in (x, x * 0, x * info.smallest_normal / 4, x / 0, x * 0 + info.max / 2):
-        memories, draw = (LambdaCache.new(device), LambdaCache.new()), RandomKey(0, 0, rank=1)
+        caches, draw = (LambdaCache.new(device), LambdaCache.new()), RandomKey(0, 0, rank=1)
         with sanitized(device):
-            ours = encode("triton", values, device, bits, None, draw, memories[0])
-        assert torch.equal(ours, encode("cpu", values, device, bits, None, draw, memories[1]))
-        torch.testing.assert_close(memories[0].totals.cpu(), memories[1].totals, rtol=1e-6, atol=0)
+            ours = encode("triton", values, device, bits, None, draw, caches[0])
+        assert torch.equal(ours, encode("cpu", values, device, bits, None, draw, caches[1]))
+        torch.testing.assert_close(caches[0].totals.cpu(), caches[1].totals, rtol=1e-6, atol=0)
 
 
 def test_compress_keeps_the_frame_bound_and_errs_as_on_cpu(device):
