@@ -67,8 +67,9 @@ def launches(coder: str, dtype: torch.dtype) -> list[Launch]:
 
 
 def build(launch: Launch, target: str) -> CompiledKernel:
+    options = launch.kernel.options[TARGETS[target].backend]
     with absent(target):
-        return launch.kernel.function.warmup(*launch.arguments, grid=(1,), **launch.kernel.options)
+        return launch.kernel.function.warmup(*launch.arguments, grid=(1,), **options)
 
 
 def compile_all(target: str, cases: Sequence[tuple[str, torch.dtype]]) -> list[CompiledKernel]:
@@ -123,14 +124,14 @@ def _number(label: str, text: str) -> int:
 def table(report: list[Compiled]) -> str:
     """Registers / spilled bytes / shared bytes, the most of any variant."""
     targets = list(dict.fromkeys(row.target for row in report))
-    lines = [["Kernel", "Variants", "Warps", *targets], ["---"] * (3 + len(targets))]
+    lines = [["Kernel", "Variants", *targets], ["---"] * (2 + len(targets))]
     for name in dict.fromkeys(row.kernel for row in report):
         cells = []
         for target in targets:
             rows = [row for row in report if (row.kernel, row.target) == (name, target)]
             figures = zip(*((r.registers, r.spilled, r.shared) for r in rows), strict=True)
             cells.append(" / ".join(str(max(each)) for each in figures))
-        lines.append([f"`{name}`", str(len(rows)), str(rows[0].warps), *cells])
+        lines.append([f"`{name}`", str(len(rows)), *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

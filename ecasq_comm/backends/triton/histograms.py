@@ -23,7 +23,7 @@ from .constants import (
 )
 from .draws import pick
 from .frames import Index, load32
-from .launch import inline, kernel
+from .launch import constant, inline, kernel
 from .tiles import (
     all_blocks,
     all_places,
@@ -53,6 +53,8 @@ from .workspace import (
     class_of,
     key_of,
 )
+
+_KINDS_AT_ONCE = constant(1024)  # all of fp64's would not fit in the registers
 
 
 class Scales(NamedTuple):
@@ -128,15 +130,22 @@ def _classify(
 
     Returns each block's class, with its exponent and its number of blocks, and the blocks of all.
     """
-    places, counts = tl.arange(0, KINDS), work.census + bucket.number * KINDS
-    census = tl.load(counts + places, places >= FIRST_CLASS, 0).to(tl.int32)
-    present, last = (census > 0).to(tl.int32), bucket.max_classes - 1
-    order, active = before(present, 0), tl.sum(census, 0)
-    kept, kinds = (census > 0) & (order <= last), -places + KINDS // 2
+    counts, last = work.census + bucket.number * KINDS, bucket.max_classes - 1
+    seen, active, smallest, in_last = 0 * last, 0 * last, 0 * last, 0 * last
+    for first in range(0, KINDS, _KINDS_AT_ONCE):
+        places = first + tl.arange(0, _KINDS_AT_ONCE)
+        census = tl.load(counts + places, places >= FIRST_CLASS, 0).to(tl.int32)
+        present = (census > 0).to(tl.int32)
+        order = seen + before(present, 0)
+        kept, kinds = (census > 0) & (order <= last), -places + KINDS // 2
+        if tl.program_id(0) == bucket.first_tile:
+            tl.store(class_of(work, bucket, order) + KIND, kinds, kept)
+            tl.store(class_of(work, bucket, order) + EXPONENT, (kinds + 1) >> 1, kept)
+        seen, active = seen + tl.sum(present, 0), active + tl.sum(census, 0)
+        smallest = tl.maximum(smallest, tl.max(tl.where(kept, places, 0), 0))
+        in_last += tl.sum(tl.where(order < last, 0, census), 0)
     if tl.program_id(0) == bucket.first_tile:
-        tl.store(class_of(work, bucket, order) + KIND, kinds, kept)
-        tl.store(class_of(work, bucket, order) + EXPONENT, (kinds + 1) >> 1, kept)
-        tl.store(bucket.found + CLASSES, tl.minimum(tl.sum(present, 0), last + 1))
+        tl.store(bucket.found + CLASSES, tl.minimum(seen, last + 1))
         tl.store(bucket.found + ACTIVE, active)
         tl.store(bucket.found + BROKEN, tl.load(counts + NAN_BLOCK))
 
@@ -145,9 +154,7 @@ def _classify(
         larger = strip + all_places()
         found = tl.load(counts + larger, larger >= FIRST_CLASS, 0) > 0
         own += block_sums((found & (larger < codes)).to(tl.int32))
-    smallest = tl.max(tl.where(kept, places, 0), 0)
-    members = tl.load(counts + codes).to(tl.int32)
-    members = tl.where(own < last, members, tl.sum(tl.where(order < last, 0, census), 0))
+    members = tl.where(own < last, tl.load(counts + codes).to(tl.int32), in_last)
     exponents = (-tl.minimum(codes, smallest) + (KINDS // 2 + 1)) >> 1
     return tl.minimum(own, last), exponents, members, active
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, TypeVar, cast
 
+import torch
 import triton
 import triton.language as tl
 
@@ -13,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # TRITON_INTERPRET took effect when Triton declared its own functions.
 INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
+_PLATFORM = "hip" if torch.version.hip else "cuda"
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,21 @@ WIDE_TILES = Tiles(classes=8, problems=128, chunks=16, chunks_read=16)
 @dataclass(frozen=True)
 class Kernel:
     function: Any
-    options: dict[str, Any]
+    options: dict[str, dict[str, Any]]  # by Triton's name for the GPU's platform
 
     def __call__(self, grid: tuple[int, ...], *arguments: object) -> None:
-        self.function[grid](*arguments, **self.options)
+        self.function[grid](*arguments, **self.options[_PLATFORM])
         if not INTERPRETED:
             # Or Triton would check at every launch that none of our constants has changed.
             self.function.used_global_vals.clear()
 
 
-def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
-    """Declare a kernel. It is compiled once, whatever its integers and its tensors' addresses."""
+def kernel(warps: int, registers: int | None = None) -> Callable[[Callable[..., None]], Kernel]:
+    """Declare a kernel. It is compiled once, whatever its integers and its tensors' addresses.
+
+    `warps` have 32 threads, so AMD's GPUs take half as many of their 64. Without `registers`,
+    NVIDIA's assembler may spill a few words to stay at a round number of them.
+    """
 
     def declare(function: Callable[..., None]) -> Kernel:
         kinds = function.__annotations__.items()
@@ -56,8 +62,9 @@ def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
         )
         # A fused multiply-add rounds once where the other back ends round twice.
         # Hashes overflow on purpose, which TRITON_DEBUG would report.
-        options = {"num_warps": warps, "enable_fp_fusion": False, "sanitize_overflow": False}
-        return Kernel(compiled, options)
+        exact = {"enable_fp_fusion": False, "sanitize_overflow": False}
+        cuda, hip = {"num_warps": warps, "maxnreg": registers}, {"num_warps": parts(warps, 2)}
+        return Kernel(compiled, {"cuda": exact | cuda, "hip": exact | hip})
 
     return declare
 

@@ -28,7 +28,7 @@ def _ranges(arguments):
 
 class _Launch:
     def __init__(self, kernel, arguments):
-        self.name, self.warps = kernel.function.__name__, kernel.options["num_warps"]
+        self.name, self.warps = kernel.function.__name__, kernel.options["cuda"]["num_warps"]
         self.starts, self.ends = np.array(sorted(_ranges(arguments)), dtype=np.uint64).T
         self.barriers = 0
         self.touched = defaultdict(list)  # by (program, barriers) and kind

@@ -52,7 +52,7 @@ def fusing(x):
 
 
 def careless_report(target):
-    loose = Kernel(fusing.function, {"enable_fp_fusion": True})
+    loose = Kernel(fusing.function, {key: {"enable_fp_fusion": True} for key in fusing.options})
     binary = kernels.build(Launch("fusing", (1,), loose, (torch.empty(2),)), target)
     return kernels.examine(binary).loose, kernels.fused_instructions(binary)
 

@@ -129,8 +129,8 @@ def _demand(work: Work, bucket: Bucket, frame: Frame) -> tuple[Demand, tl.tensor
     spread = tl.minimum(4 * frame.size.to(tl.float64) / frame.numel, 1.0)
     variances = VALUE_VARIANCE * (unseen + 1 - share) + ROUNDING_VARIANCE
     variances += BLOCK_VARIANCE * spread * spread * (1 - share)
-    margin = SIGMAS * tl.sqrt_rn(tl.sum(mine * variances).to(tl.float32))
-    return Demand(mine, 1 + UNSEEN_LOSS / 16 * unseen), margin.to(tl.float64)
+    margin = SIGMAS * tl.sqrt(tl.sum(mine * variances))
+    return Demand(mine, 1 + UNSEEN_LOSS / 16 * unseen), margin
 
 
 @inline

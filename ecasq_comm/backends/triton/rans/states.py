@@ -119,7 +119,7 @@ def _refill(
     return tl.where(low, (states << 16) | fresh, states), cursor + tl.sum(taken, 1, keep_dims=True)
 
 
-@kernel(warps=1)
+@kernel(warps=1, registers=128)
 def decode(index: Index, inbox: Inbox, buffer: tl.tensor, TILE: tl.constexpr) -> None:
     """Take the levels out of the chunks. A sender may have cut more of them than the grid has."""
     frame = frame_of(index, buffer, tl.program_id(1))

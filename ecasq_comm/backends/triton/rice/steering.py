@@ -186,16 +186,17 @@ def rehearse(
     sizes += tl.program_id(0) * (2 * TRIALS)
     if group_any(values.scales.peaks > 0):
         offset = _glanced_offset(work, bucket, frame)
-        for real in range(2):
+        # In one loop the draws are made anew for each trial. Kept, they would spill registers.
+        for turn in range(2 * _first_trial(frame), 2 * TRIALS):
+            trial, real = turn >> 1, turn & 1
+            steps = steps_at(values, offset + _trial_offset(trial))
             draws = centred(fresh(noise, (1 - real) * _REHEARSAL), group.blocks, all_places())
-            for trial in range(_first_trial(frame), TRIALS):
-                steps = steps_at(values, offset + _trial_offset(trial))
-                coding = code(values, steps, quantize(steps, draws)[0])
-                size = (group_sum(coding.bits) + head_bits(coding.head, group.lengths) + 7) >> 3
-                which = real * TRIALS + trial
-                tl.store(sizes + which, size)
-                total = record_of(work, frame) + REHEARSED + which
-                tl.atomic_add(total, size.to(tl.int64), sem="relaxed")
+            coding = code(values, steps, quantize(steps, draws)[0])
+            size = (group_sum(coding.bits) + head_bits(coding.head, group.lengths) + 7) >> 3
+            which = real * TRIALS + trial
+            tl.store(sizes + which, size)
+            total = record_of(work, frame) + REHEARSED + which
+            tl.atomic_add(total, size.to(tl.int64), sem="relaxed")
     else:
         tl.store(sizes + tl.arange(0, 16), 0, tl.arange(0, 16) < 2 * TRIALS)
 
