@@ -17,8 +17,3 @@ methods:
   uncompressed: {kind: uncompressed}
   ECASQ 4 bits: {kind: ecasq, bits: 4}
   ECASQ 2 bits: {kind: ecasq, bits: 2}
-  ECASQ 1 bit: {kind: ecasq, bits: 1}
-  fp16: {kind: fp16}
-  PowerSGD rank 4: {kind: powersgd, rank: 4}
-  QSGD 4 bits: {kind: qsgd, bits: 4}
-  QSGD 2 bits: {kind: qsgd, bits: 2}
