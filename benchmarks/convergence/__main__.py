@@ -57,6 +57,9 @@ def main() -> None:
     args = parser.parse_args()
     try:
         experiments = [(Path(file).stem, load_experiment(file, args.set)) for file in args.files]
+        kinds = {method.kind for _, each in experiments for method in each.methods}
+        if unknown := sorted(set(args.only or ()) - kinds):
+            raise ValueError(f"--only names {unknown}, but the kinds are {sorted(kinds)}")
         device = join_job(args.device)
     except (OSError, ValueError) as error:
         parser.error(str(error))
