@@ -11,7 +11,7 @@ recipe:
   weight_decay: 5e-4
   evaluate_every: 250
   held_out: 6000
-seeds: [0, 1, 2, 3, 4]
+seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]
 methods:
   uncompressed: {kind: uncompressed}
   ECASQ 4 bits: {kind: ecasq, bits: 4}
