@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from benchmarks.convergence import qsgd, records, report
-from benchmarks.convergence.__main__ import run_experiment
+from benchmarks.convergence.__main__ import main, run_experiment
 from benchmarks.convergence.experiment import load_experiment
 from benchmarks.convergence.run import Run
 from examples.gpt import GPT, read_text
@@ -176,6 +176,14 @@ def test_shipped_experiments_load_and_ablations_share_the_recipe():
 def test_a_wrong_experiment_names_its_fault(change, message):
     with pytest.raises(ValueError, match=f"gpt.yaml: .*{message}"):
         load_experiment(str(EXPERIMENTS / "gpt.yaml"), [change])
+
+
+def test_only_refuses_a_kind_that_no_method_has(capsys):
+    arguments = ["convergence", str(EXPERIMENTS / "distilgpt2.yaml"), "--only", "ecasq", "qsgd"]
+    with mock.patch("sys.argv", arguments), pytest.raises(SystemExit):
+        main()
+    message = "--only names ['qsgd'], but the kinds are ['ecasq', 'uncompressed']"
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
